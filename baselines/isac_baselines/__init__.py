@@ -1,0 +1,1 @@
+"""Solvers, reference policies, bounds and evaluation."""

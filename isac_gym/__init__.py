@@ -1,0 +1,26 @@
+"""Gymnasium environments for age of information in integrated sensing and communication.
+
+Importing the package registers the environments. Only the names in `__all__` are public.
+"""
+
+from isac_gym.dynamics import COMM, IDLE, JOINT, SENSE
+from isac_gym.registration import register_environments
+from isac_gym.scenario import Scenario, Source
+from isac_gym.scenario_file import load_scenario, save_scenario
+from isac_gym.tasks import SUITE_NAME, TASKS
+
+__version__ = "0.1.0"
+__all__ = [
+    "COMM",
+    "IDLE",
+    "JOINT",
+    "SENSE",
+    "SUITE_NAME",
+    "TASKS",
+    "Scenario",
+    "Source",
+    "load_scenario",
+    "save_scenario",
+]
+
+register_environments()

@@ -1,0 +1,238 @@
+"""The native vector environments behind `gym.make_vec`."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from isac_gym.actions import ACTION_MODES, ActionDecoder
+from isac_gym.arguments import multi_scenario, observation_space, single_scenario, start_ages
+from isac_gym.base_env import RESET_NEEDED
+from isac_gym.batch import Batch
+from isac_gym.chance import streams_from
+from isac_gym.checks import MAX_MEMBERS, brief, check_choice, check_integer
+from isac_gym.registration import EPISODE_SLOTS
+from isac_gym.scenario import Scenario
+from isac_gym.scenario_file import ScenarioLike
+
+Mask = NDArray[np.bool_]
+
+
+class _AgeVectorEnv(VectorEnv):
+    """A batch that equals `SyncVectorEnv` over the unbatched environment, time limit included."""
+
+    def __init__(
+        self,
+        num_envs: int,
+        scenario: ScenarioLike | Sequence[ScenarioLike],
+        build: Callable[[ScenarioLike], Scenario],
+        action_mode: str,
+        on_infeasible: str,
+        max_episode_steps: int | None,
+        autoreset_mode: AutoresetMode | str,
+        render_mode: str | None,
+    ) -> None:
+        self.num_envs = check_integer("num_envs", num_envs, 1, MAX_MEMBERS)
+        given: Any = scenario if isinstance(scenario, list | tuple) and scenario else [scenario]
+        scenarios = tuple(build(each) for each in given)
+        self._batch = Batch(scenarios, self.num_envs)
+        self._decoder = ActionDecoder(scenarios, self.num_envs, action_mode, on_infeasible)
+        self.scenarios = scenarios * (self.num_envs // len(scenarios))
+        self.autoreset_mode = _autoreset_mode(autoreset_mode)
+        self.render_mode = render_mode
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.single_observation_space = observation_space(self._batch.caps)
+        self.single_action_space = self._decoder.space
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+        if max_episode_steps is None:
+            max_episode_steps = EPISODE_SLOTS
+        self._episode_slots: float = math.inf  # As in `gym.make`, -1 means no limit.
+        if max_episode_steps != -1:
+            self._episode_slots = check_integer("max_episode_steps", max_episode_steps, 1, 2**53)
+        # A clock and its next deadline spare most steps a pass over the members.
+        self._clock, self._next_deadline = 0, math.inf
+        self._deadlines = np.full(self.num_envs, math.inf)
+        self._ended: Mask | None = None
+        self._started = False
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[NDArray[np.float32], dict[str, Any]]:
+        """Reset all members, or those in `options["reset_mask"]`; member i gets `seed + i`."""
+        ages = start_ages(options, self._batch.caps, self.num_envs, ("ages", "reset_mask"))
+        mask = self._reset_mask(options or {})
+        seeds = {member: each for member, each in self._seeds(seed).items() if mask[member]}
+        if 0 in seeds:
+            super().reset(seed=seeds[0])
+        if not self._started:
+            self._batch.stream[:] = self.np_random.integers(2**64, size=len(mask), dtype=np.uint64)
+            self._started = True
+        self._batch.stream[list(seeds)] = streams_from(seeds.values())
+        self._restart(mask, ages)
+        return self._batch.observe(), {}
+
+    def step(self, actions: Any) -> tuple[NDArray[np.float32], Any, Mask, Mask, dict[str, Any]]:
+        """Move every member by one slot."""
+        batch, ended = self._batch, self._ended
+        if not self._started:
+            raise gym.error.ResetNeeded(RESET_NEEDED)
+        if ended is not None and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                f"member {ended.argmax()} was truncated and autoreset is disabled: "
+                "call reset(options={'reset_mask': truncations}) before step()"
+            )
+        modes, repaired = self._decoder.decode(actions, batch.stream, ended)
+        unspent = None if ended is None else batch.stream[ended]
+        observation, reward, cost, success = batch.step(modes)
+        self._clock += 1
+        info: dict[str, Any] = {}
+        if self._decoder.action_mode != "single":
+            info = {"action": modes, "success": success, "cost": cost, "repaired": repaired}
+            info = _masked(info, None if ended is None else ~ended)
+        if ended is not None:  # These members spend this step on their reset, and none of its luck.
+            batch.stream[ended], reward[ended] = unspent, 0.0
+            self._restart(ended)
+            observation = batch.observe()
+
+        terminated = np.zeros(self.num_envs, np.bool_)
+        if self._clock < self._next_deadline:
+            return observation, reward, terminated, np.zeros(self.num_envs, np.bool_), info
+        truncated = self._deadlines <= self._clock
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            info = _with_final(info, observation, truncated)
+            self._restart(truncated)
+            observation = batch.observe()
+        else:
+            self._ended = truncated.copy()
+        return observation, reward, terminated, truncated, info
+
+    def _restart(self, mask: Mask, ages: NDArray[np.int32] | None = None) -> None:
+        self._batch.place(start_ages(None, self._batch.caps) if ages is None else ages, mask)
+        self._deadlines[mask] = self._clock + self._episode_slots
+        self._next_deadline = float(self._deadlines.min())
+        if self._ended is not None:
+            waiting = self._ended & ~mask
+            self._ended = waiting if waiting.any() else None
+
+    def _reset_mask(self, options: Mapping[str, Any]) -> Mask:
+        mask = options.get("reset_mask", np.ones(self.num_envs, np.bool_))
+        if not isinstance(mask, np.ndarray) or (mask.dtype, mask.shape) != (bool, (self.num_envs,)):
+            raise ValueError(
+                f"reset_mask must be a NumPy array of {self.num_envs} booleans, got {brief(mask)}"
+            )
+        if not self._started and not mask.all():
+            raise gym.error.ResetNeeded("the first reset() must cover every member")
+        return mask
+
+    def _seeds(self, seed: Any) -> dict[int, int]:
+        if seed is None:
+            return {}
+        if not isinstance(seed, list | tuple):
+            first = check_integer("seed", seed, 0)
+            return dict(enumerate(range(first, first + self.num_envs)))
+        if len(seed) != self.num_envs:
+            raise ValueError(f"seed must be one seed or a list of {self.num_envs}, got {len(seed)}")
+        return {i: check_integer("seed", s, 0) for i, s in enumerate(seed) if s is not None}
+
+
+def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
+    if isinstance(mode, AutoresetMode):
+        return mode
+    return AutoresetMode(check_choice("autoreset_mode", mode, [m.value for m in AutoresetMode]))
+
+
+def _masked(values: dict[str, np.ndarray], present: Mask | None) -> dict[str, Any]:
+    """Return Gymnasium's vector info: zeros where a member has none, and a `_key` mask for each."""
+    if present is not None and not present.any():
+        return {}
+    info = {}
+    for key, value in values.items():
+        if present is None:
+            info[key], info["_" + key] = value, np.ones(len(value), np.bool_)
+        else:
+            info[key], info["_" + key] = value.copy(), present.copy()
+            info[key][~present] = 0
+    return info
+
+
+def _with_final(info: dict[str, Any], observation: np.ndarray, ended: Mask) -> dict[str, Any]:
+    """Move the last observation and info of the `ended` members under the "final_" keys."""
+    values = {key: value for key, value in info.items() if not key.startswith("_")}
+    final = np.full(len(ended), None, dtype=object)
+    for member in np.flatnonzero(ended):
+        final[member] = observation[member]
+    return _masked(values, ~ended) | {
+        "final_obs": final,
+        "_final_obs": ended.copy(),
+        "final_info": _masked(values, ended),
+        "_final_info": ended.copy(),
+    }
+
+
+class SingleSourceVectorEnv(_AgeVectorEnv):
+    """`num_envs` copies of `SingleSource-v0`, stepped by one kernel call.
+
+    Takes that environment's arguments, and `autoreset_mode`. `scenario` may be a list with one
+    scenario for each member; `env.unwrapped.scenarios` holds them.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike | Sequence[ScenarioLike] = "paper-single",
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        super().__init__(
+            num_envs,
+            scenario,
+            lambda each: single_scenario(each, overrides),
+            "single",
+            "repair",
+            max_episode_steps,
+            autoreset_mode,
+            render_mode,
+        )
+
+
+class MultiSourceVectorEnv(_AgeVectorEnv):
+    """`num_envs` copies of `MultiSource-v0`, stepped by one kernel call.
+
+    Takes that environment's arguments, and `autoreset_mode`. `scenario` may be a list with one
+    scenario for each member, all of equal N; `env.unwrapped.scenarios` holds them.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike | Sequence[ScenarioLike] = "paper-nonindexable",
+        action_mode: str = "modes",
+        on_infeasible: str = "repair",
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **overrides: Any,
+    ) -> None:
+        self.action_mode = check_choice("action_mode", action_mode, ACTION_MODES)
+        super().__init__(
+            num_envs,
+            scenario,
+            lambda each: multi_scenario(each, overrides),
+            action_mode,
+            on_infeasible,
+            max_episode_steps,
+            autoreset_mode,
+            render_mode,
+        )

@@ -1,0 +1,1 @@
+"""The `isac-gym` command, its figures and its reports."""
