@@ -21,6 +21,13 @@ class Slot(NamedTuple):
     success: NDArray[np.bool_]
 
 
+def as_observations(ages: NDArray[np.int32]) -> NDArray[np.float32]:
+    """Turn ages shaped (2, members, N) into new observations shaped (members, 2N)."""
+    observations = np.empty((ages.shape[1], 2 * ages.shape[2]), np.float32)
+    observations[:, 0::2], observations[:, 1::2] = ages
+    return observations
+
+
 class Batch:
     """Ages and random streams of `members` copies, under one scenario or one each.
 
@@ -63,7 +70,7 @@ class Batch:
 
     def observe(self) -> NDArray[np.float32]:
         """Return the ages as new observations, shaped (members, 2N)."""
-        return self.ages.transpose(1, 2, 0).astype(np.float32, order="C").reshape(self.members, -1)
+        return as_observations(self.ages)
 
     def step(self, modes: NDArray[np.int8]) -> Slot:
         """Apply `modes`, shaped (members, N), which must already meet the budget."""

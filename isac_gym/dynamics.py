@@ -1,5 +1,7 @@
 """The one transition rule and cost. Plain Python here; `isac_gym.jit` lends it to every kernel."""
 
+from typing import Any
+
 SENSE, COMM, JOINT, IDLE = 0, 1, 2, 3
 MODE_NAMES = ("sense", "comm", "joint", "idle")
 
@@ -16,6 +18,6 @@ def advance(monitor_age: int, station_age: int, achieved: int, cap: int) -> tupl
     return (monitor if monitor < cap else cap), (station if station < cap else cap)
 
 
-def slot_cost(monitor_age: float, weight: float, mode_cost: float) -> float:
+def slot_cost(monitor_age: Any, weight: float, mode_cost: float) -> Any:
     """Return what a source pays for one slot, from its age before the move."""
     return weight * monitor_age + mode_cost

@@ -1,1 +1,45 @@
-"""Solvers, reference policies, bounds and evaluation."""
+"""Solvers, reference policies, bounds and evaluation. Only the names in `__all__` are public."""
+
+from isac_baselines.evaluation import Evaluation, Reference, evaluate, paired_difference, reference
+from isac_baselines.indices import ApproximateTable, WhittleTable, approximate_index, whittle_index
+from isac_baselines.matrices import TransitionModel, transition_model
+from isac_baselines.metrics import AgeMetrics, age_metrics
+from isac_baselines.policies import POLICY_NAMES, make_policy
+from isac_baselines.relaxation import lower_bound
+from isac_baselines.single import Solution, solve
+from isac_baselines.theory import (
+    Conditions,
+    approximation_bound,
+    conditions,
+    curvature_bound,
+    row_curvature,
+)
+from isac_baselines.truncation import truncation_bound, truncation_level
+
+__all__ = [
+    "POLICY_NAMES",
+    "AgeMetrics",
+    "ApproximateTable",
+    "Conditions",
+    "Evaluation",
+    "Reference",
+    "Solution",
+    "TransitionModel",
+    "WhittleTable",
+    "age_metrics",
+    "approximate_index",
+    "approximation_bound",
+    "conditions",
+    "curvature_bound",
+    "evaluate",
+    "lower_bound",
+    "make_policy",
+    "paired_difference",
+    "reference",
+    "row_curvature",
+    "solve",
+    "transition_model",
+    "truncation_bound",
+    "truncation_level",
+    "whittle_index",
+]
