@@ -28,6 +28,23 @@ _PAPER = [
     Source((0.95, 0.98, 0.90), (7, 7, 7), max_age=50),
 ]
 
+# Unlike in reliability, cost and weight, so that the oldest source is often the wrong one to serve.
+_MIXED = [
+    Source((0.90, 0.95, 0.85), (2, 3, 4), max_age=40, weight=3.0),
+    Source((0.50, 0.70, 0.30), (1, 2, 6), max_age=40, weight=1.0),
+    Source((0.85, 0.90, 0.80), (6, 8, 9), max_age=40, weight=0.3),
+    Source((0.70, 0.45, 0.40), (0, 4, 4), max_age=40, weight=2.0),
+    Source((0.35, 0.85, 0.30), (3, 1, 8), max_age=40, weight=0.6),
+]
+# Service is dear enough that an empty slot is sometimes the best use of the budget.
+_THRIFTY = [
+    Source((0.90, 0.90, 0.75), (6, 10, 12), max_age=40, weight=2.0),
+    Source((0.60, 0.80, 0.55), (1, 9, 9), max_age=40, weight=1.0),
+    Source((0.95, 0.60, 0.50), (4, 4, 12), max_age=40, weight=0.5),
+    Source((0.45, 0.95, 0.40), (5, 2, 10), max_age=40, weight=1.5),
+    Source((0.80, 0.85, 0.70), (12, 14, 16), max_age=40, weight=0.4),
+]
+
 TASKS: Mapping[str, Task] = MappingProxyType(
     {
         "paper-single": Task(
@@ -59,6 +76,36 @@ TASKS: Mapping[str, Task] = MappingProxyType(
             "isac_gym/SingleThreeModes-v0",
             "Equally reliable modes: the optimum needs all three",
             Scenario([Source((0.65, 0.65, 0.65), (4, 12, 12), max_age=50)], gamma=0.95),
+        ),
+        "mixed-10": Task(
+            "isac_gym/Mixed10-v0",
+            "Five unlike classes: tell sources apart, while single outcomes still matter",
+            _cycle(_MIXED, 10, 3, 0.9, "exact"),
+        ),
+        "mixed-100": Task(
+            "isac_gym/Mixed100-v0",
+            "The same classes on a tighter budget: beyond a flat network",
+            _cycle(_MIXED, 100, 20, 0.9, "exact"),
+        ),
+        "mixed-1000": Task(
+            "isac_gym/Mixed1000-v0",
+            "The same classes at scale, with one slot for every ten sources",
+            _cycle(_MIXED, 1000, 100, 0.9, "exact"),
+        ),
+        "thrifty-10": Task(
+            "isac_gym/Thrifty10-v0",
+            "Dear service under 'at_most': learn when to leave the budget unused",
+            _cycle(_THRIFTY, 10, 2, 0.9, "at_most"),
+        ),
+        "thrifty-100": Task(
+            "isac_gym/Thrifty100-v0",
+            "The same classes, with a budget that binds only once the sources have aged",
+            _cycle(_THRIFTY, 100, 15, 0.9, "at_most"),
+        ),
+        "thrifty-1000": Task(
+            "isac_gym/Thrifty1000-v0",
+            "The same classes at scale: serve early, before the budget grows scarce",
+            _cycle(_THRIFTY, 1000, 100, 0.9, "at_most"),
         ),
     }
 )
