@@ -1,1 +1,48 @@
-"""Training, saved runs and the benchmark runner."""
+"""Training, saved runs and the benchmark runner. Only the names in `__all__` are public.
+
+Each name loads on first use, so that whatever needs no torch works without the `agents` extra.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from isac_agents.settings import AGENT_NAMES, default_settings
+from isac_gym.extras import require_agents
+
+if TYPE_CHECKING:
+    from isac_agents.agent import Agent
+    from isac_agents.benchmark import run_benchmark
+    from isac_agents.benchmark_folder import load_results
+    from isac_agents.callback import GapCallback
+    from isac_agents.saved_run import load_agent
+    from isac_agents.training import train
+    from isac_agents.vec_env import make_sb3_vec_env
+
+__all__ = [
+    "AGENT_NAMES",
+    "Agent",
+    "GapCallback",
+    "default_settings",
+    "load_agent",
+    "load_results",
+    "make_sb3_vec_env",
+    "run_benchmark",
+    "train",
+]
+
+_NEED_TORCH = {
+    "Agent": "agent",
+    "GapCallback": "callback",
+    "load_agent": "saved_run",
+    "make_sb3_vec_env": "vec_env",
+    "train": "training",
+}
+_PLAIN = {"load_results": "benchmark_folder", "run_benchmark": "benchmark"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _NEED_TORCH:
+        require_agents(name)
+    elif name not in _PLAIN:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{(_NEED_TORCH | _PLAIN)[name]}"), name)

@@ -25,6 +25,8 @@ class ForeignPolicy:
                 "policy must be a reference policy's name, have a predict method, or be a "
                 f"function from an observation to an action, got {brief(policy)}"
             )
+        if hasattr(policy, "for_scenario"):  # A trained agent, which knows where it fits.
+            policy = policy.for_scenario(scenario)
         self._policy, self._scenario = policy, scenario
         self._decoders: dict[tuple[str, int], ActionDecoder] = {}
         self._states_checked = 0

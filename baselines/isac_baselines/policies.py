@@ -28,6 +28,19 @@ Modes = NDArray[np.int8]
 TOLERANCE = 1e-8
 
 
+def policy_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Space[Any]]:
+    """Return the observation and action spaces of the scenario's default environment."""
+    modes = spaces.MultiDiscrete([4] * scenario.n_sources)
+    actions = spaces.Discrete(3) if scenario.is_single else modes
+    return observation_space(age_caps([scenario])), actions
+
+
+def check_observation(observation: Any, scenario: Scenario) -> NDArray[np.int32]:
+    """Return one observation or a batch as ages shaped (rows, N, 2). They may pass the caps."""
+    limits = np.full((1, scenario.n_sources), AGE_LIMIT, dtype=np.int32)
+    return check_ages("observation", observation, limits)
+
+
 class Policy:
     """A reference policy for one scenario.
 
@@ -40,9 +53,7 @@ class Policy:
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
         self.scenario = scenario
-        self.observation_space = observation_space(age_caps([scenario]))
-        modes = spaces.MultiDiscrete([4] * scenario.n_sources)
-        self.action_space = spaces.Discrete(3) if scenario.is_single else modes
+        self.observation_space, self.action_space = policy_spaces(scenario)
         self._generator = np.random.default_rng(seed)
 
     def predict(
@@ -57,8 +68,7 @@ class Policy:
         Only `round_robin` and `lagrangian` have a state: their count of slots, which
         `episode_start` clears. `random` and `uniform` stay random whatever `deterministic` says.
         """
-        limits = np.full((1, self.scenario.n_sources), AGE_LIMIT, dtype=np.int32)
-        ages = check_ages("observation", observation, limits).transpose(2, 0, 1).copy()
+        ages = check_observation(observation, self.scenario).transpose(2, 0, 1).copy()
         members = ages.shape[1]
         slot = np.zeros(members, dtype=np.int64)
         if self.counts_slots and state is not None:
