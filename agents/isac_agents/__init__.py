@@ -12,7 +12,7 @@ from isac_gym.extras import require_agents
 if TYPE_CHECKING:
     from isac_agents.agent import Agent
     from isac_agents.benchmark import run_benchmark
-    from isac_agents.benchmark_folder import load_results
+    from isac_agents.results import Results, load_results
     from isac_agents.callback import GapCallback
     from isac_agents.saved_run import load_agent
     from isac_agents.training import train
@@ -22,6 +22,7 @@ __all__ = [
     "AGENT_NAMES",
     "Agent",
     "GapCallback",
+    "Results",
     "default_settings",
     "load_agent",
     "load_results",
@@ -37,7 +38,7 @@ _NEED_TORCH = {
     "make_sb3_vec_env": "vec_env",
     "train": "training",
 }
-_PLAIN = {"load_results": "benchmark_folder", "run_benchmark": "benchmark"}
+_PLAIN = {"Results": "results", "load_results": "results", "run_benchmark": "benchmark"}
 
 
 def __getattr__(name: str) -> Any:

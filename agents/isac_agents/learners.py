@@ -4,11 +4,7 @@ Each segment starts from a seed of its own and a fresh episode. So the weights a
 all that a run carries from one to the next, and a resumed run equals an unbroken one.
 """
 
-import random
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,35 +15,14 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from isac_agents.features import FEATURES, AgeFeatures
+from isac_agents.isolation import isolated
 from isac_agents.ranker import Ranker
 from isac_agents.settings import DQNSettings, PPOSettings, QSettings, RankerSettings, Settings
 from isac_agents.vec_env import make_sb3_vec_env
 from isac_baselines.limits import check_memory
 from isac_gym import Scenario
 
-_GLOBAL_STATE = threading.RLock()
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
-
-
-@contextmanager
-def isolated(seed: int) -> Iterator[None]:
-    """Seed the global generators that SB3 draws from, use one thread, and put all back after.
-
-    Networks this small run fastest on one thread, and their results then ignore the core count.
-    """
-    with _GLOBAL_STATE, torch.random.fork_rng(devices=[]):
-        python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-        threads = torch.get_num_threads()
-        try:
-            torch.set_num_threads(1)
-            random.seed(seed)
-            np.random.seed(seed)  # noqa: NPY002
-            torch.default_generator.manual_seed(seed)
-            yield
-        finally:
-            torch.set_num_threads(threads)
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)  # noqa: NPY002
 
 
 class _ScaledRewards(VecEnvWrapper):

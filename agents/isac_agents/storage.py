@@ -1,9 +1,11 @@
 """What saved runs and benchmark folders share: atomic files, format versions and a lock."""
 
+import csv
+import io
 import json
 import os
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
@@ -41,6 +43,18 @@ def json_bytes(record: Mapping[str, Any]) -> bytes:
     return (json.dumps(record, indent=1, allow_nan=False) + "\n").encode()
 
 
+def csv_bytes(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """Return rows as CSV. Text that a spreadsheet would run as a formula gets a leading `'`."""
+
+    def inert(cell: Any) -> Any:
+        formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + cell if formula else cell
+
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows([list(rows[0]), *(map(inert, row.values()) for row in rows)])
+    return text.getvalue().encode()
+
+
 def read_record(path: Path, newest: int) -> dict[str, Any]:
     """Return a JSON record whose "format" is at most `newest`."""
     try:
@@ -64,6 +78,8 @@ def first_difference(stored: Any, wanted: Any, name: str = "") -> str | None:
         return next(filter(None, inner), None)
     if isinstance(stored, dict) and isinstance(wanted, dict):
         stored, wanted = list(stored), list(wanted)
+    if isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
+        return first_difference(dict(enumerate(stored)), dict(enumerate(wanted)), name)
     return None if stored == wanted else f"{name} is {brief(stored)} there, {brief(wanted)} here"
 
 

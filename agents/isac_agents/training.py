@@ -12,7 +12,8 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from isac_agents.agent import Agent
 from isac_agents.callback import measure
-from isac_agents.learners import isolated, make_learner
+from isac_agents.isolation import isolated
+from isac_agents.learners import make_learner
 from isac_agents.saved_run import RUN_FILE, identity, open_run, save_run
 from isac_agents.settings import make_settings
 from isac_agents.storage import first_difference, library_versions, locked
