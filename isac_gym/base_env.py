@@ -1,4 +1,4 @@
-"""What the two unbatched environments share: the scenario, the observation space and seeding."""
+"""What the two unbatched environments share: the scenario, observations, seeding, rendering."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from isac_gym.arguments import age_caps, observation_space, start_ages
 from isac_gym.chance import streams_from
 from isac_gym.checks import check_integer
+from isac_gym.rendering import RENDER_METADATA, make_viewer, render_frames
 from isac_gym.scenario import Scenario
 
 RESET_NEEDED = "call reset() before step()"
@@ -17,9 +18,12 @@ RESET_NEEDED = "call reset() before step()"
 class AgeEnv(gym.Env[NDArray[np.float32], Any]):
     """An environment whose observation is the ages of a scenario's sources."""
 
+    metadata = dict(RENDER_METADATA)  # noqa: RUF012
+
     def __init__(self, scenario: Scenario, render_mode: str | None) -> None:
         self.scenario = scenario
         self.render_mode = render_mode
+        self._viewer = make_viewer(render_mode, 1, scenario.n_sources)
         self._caps = age_caps([scenario])
         self.observation_space = observation_space(self._caps)
         # The generator in place when the stream last started; None before the first reset.
@@ -37,7 +41,20 @@ class AgeEnv(gym.Env[NDArray[np.float32], Any]):
             seed = int(self.np_random.integers(2**63))
         self._stream_origin = self.np_random
         self._restart(ages, None if seed is None else streams_from([seed]))
-        return ages.astype(np.float32).reshape(-1), {}
+        observation = ages.astype(np.float32).reshape(-1)
+        if self._viewer is not None:
+            self._viewer.restart(observation[None])
+        return observation, {}
+
+    def render(self) -> Any:
+        """Return the recent ages, actions and outcomes as `render_mode` asks."""
+        frames = render_frames(self._viewer)
+        return None if frames is None else frames[0]
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._viewer is not None:
+            self._viewer.close()
 
     def _restart(self, ages: NDArray[np.int32], stream: NDArray[np.uint64] | None) -> None:
         """Take on these ages, shaped (1, N, 2), and this random stream if there is a new one."""

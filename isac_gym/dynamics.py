@@ -4,6 +4,8 @@ from typing import Any
 
 SENSE, COMM, JOINT, IDLE = 0, 1, 2, 3
 MODE_NAMES = ("sense", "comm", "joint", "idle")
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+MODE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#ffffff")
 
 # Observations are float32, which counts exactly this far. Uncapped ages stop here too.
 AGE_LIMIT = 2**24

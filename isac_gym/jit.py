@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -42,9 +43,28 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     function.__qualname__ += "_" + _fingerprint(function.__module__)
     options = {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Nowhere to write: compile in each process instead.
         return numba.njit(**options)(function)
+    with suppress(AttributeError):  # These are numba's private names.
+        _name_entries_by_signature(compiled._cache._cache_file)
+    return compiled
+
+
+def _name_entries_by_signature(files: Any) -> None:
+    """Give each signature's code a file of its own.
+
+    numba numbers the files with no lock, so two workers that compile different signatures at once
+    can leave the index of one pointing at the code of the other.
+    """
+    save, pattern = files.save, files._data_name_pattern
+
+    def save_apart(key: Any, data: Any) -> None:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:12]
+        files._data_name_pattern = pattern.replace("{number", digest + ".{number")
+        save(key, data)
+
+    files.save = save_apart
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -48,7 +48,7 @@ class MultiSourceEnv(AgeEnv):
     `scenario` is a `Scenario`, a preset's name or a file's path. `n_sources` repeats or cuts its
     list of sources, and scales the budget unless `budget` is given. `budget_rule` and `gamma`
     override its values, as do `success`, `cost`, `max_age` and `weight` for every source;
-    `env.unwrapped.scenario` holds the result.
+    `env.unwrapped.scenario` holds the result. `render_mode` is "rgb_array", "ansi" or "human".
     """
 
     def __init__(
@@ -76,6 +76,8 @@ class MultiSourceEnv(AgeEnv):
             raise gym.error.ResetNeeded(RESET_NEEDED)
         modes, repaired = self._decoder.decode(action, self._batch.stream)
         slot = self._batch.step(modes)
+        if self._viewer is not None:
+            self._viewer.record(slot.observation, modes, slot.success)
         info = {
             "action": modes[0],
             "success": slot.success[0],

@@ -41,6 +41,7 @@ class SingleSourceEnv(AgeEnv):
     ## Arguments
     `scenario` is a `Scenario`, a preset's name or a file's path. `success`, `cost`, `max_age`,
     `weight` and `gamma` override its values; `env.unwrapped.scenario` holds the result.
+    `render_mode` is "rgb_array", "ansi" or "human".
     """
 
     def __init__(
@@ -79,6 +80,8 @@ class SingleSourceEnv(AgeEnv):
         self._ages = advance(monitor, station, mode if success else IDLE, self._cap)
         observation = np.empty(2, np.float32)
         observation[0], observation[1] = self._ages
+        if self._viewer is not None:
+            self._viewer.record(observation[None], np.array([[mode]]), np.array([[success]]))
         return observation, reward, False, False, {}
 
     def _draw_ahead(self) -> None:

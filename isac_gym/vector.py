@@ -17,6 +17,7 @@ from isac_gym.batch import Batch
 from isac_gym.chance import streams_from
 from isac_gym.checks import MAX_MEMBERS, brief, check_choice, check_integer
 from isac_gym.registration import EPISODE_SLOTS
+from isac_gym.rendering import RENDER_METADATA, make_viewer, render_frames
 from isac_gym.scenario import Scenario
 from isac_gym.scenario_file import ScenarioLike
 
@@ -25,6 +26,8 @@ Mask = NDArray[np.bool_]
 
 class _AgeVectorEnv(VectorEnv):
     """A batch that equals `SyncVectorEnv` over the unbatched environment, time limit included."""
+
+    metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class _AgeVectorEnv(VectorEnv):
         self.scenarios = scenarios * (self.num_envs // len(scenarios))
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.render_mode = render_mode
+        self._viewer = make_viewer(render_mode, self.num_envs, self._batch.n_sources)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.single_observation_space = observation_space(self._batch.caps)
         self.single_action_space = self._decoder.space
@@ -95,6 +99,8 @@ class _AgeVectorEnv(VectorEnv):
         unspent = None if ended is None else batch.stream[ended]
         observation, reward, cost, success = batch.step(modes)
         self._clock += 1
+        if self._viewer is not None:
+            self._viewer.record(observation, modes, success)
         info: dict[str, Any] = {}
         if self._decoder.action_mode != "single":
             info = {"action": modes, "success": success, "cost": cost, "repaired": repaired}
@@ -116,10 +122,21 @@ class _AgeVectorEnv(VectorEnv):
             self._ended = truncated.copy()
         return observation, reward, terminated, truncated, info
 
+    def render(self) -> Any:
+        """Return a frame for each member; under "human", show the first member."""
+        return render_frames(self._viewer)
+
+    def close_extras(self, **kwargs: Any) -> None:
+        """Close the window, if there is one."""
+        if viewer := getattr(self, "_viewer", None):  # Also called on a half-built environment.
+            viewer.close()
+
     def _restart(self, mask: Mask, ages: NDArray[np.int32] | None = None) -> None:
         self._batch.place(start_ages(None, self._batch.caps) if ages is None else ages, mask)
         self._deadlines[mask] = self._clock + self._episode_slots
         self._next_deadline = float(self._deadlines.min())
+        if self._viewer is not None:
+            self._viewer.restart(self._batch.observe(), mask)
         if self._ended is not None:
             waiting = self._ended & ~mask
             self._ended = waiting if waiting.any() else None

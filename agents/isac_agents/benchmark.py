@@ -69,7 +69,12 @@ def run_benchmark(
                 save_job(folder, job, reply)
                 report(done := done + 1, len(plan.jobs))
         results = load_results(folder)
-        for name in TABLE_NAMES:
-            if rows := results.tables[name]:
-                write_atomically(folder / f"{name}.csv", csv_bytes(rows))
+        write_tables(results, folder)
     return results
+
+
+def write_tables(results: Results, folder: Path) -> None:
+    """Write each table that has rows as a CSV file."""
+    for name in TABLE_NAMES:
+        if rows := results.tables[name]:
+            write_atomically(folder / f"{name}.csv", csv_bytes(rows))

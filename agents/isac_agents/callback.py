@@ -80,8 +80,12 @@ class GapCallback(BaseCallback):
 
     def _measure(self) -> None:
         steps = self.model.num_timesteps
-        seconds = time.perf_counter() - self._resumed + (self.curve[-1].seconds if self.curve else 0)
-        if self.curve and self.curve[-1].steps == steps:  # PPO updates once more after its last step.
+        seconds = (
+            time.perf_counter() - self._resumed + (self.curve[-1].seconds if self.curve else 0)
+        )
+        if (
+            self.curve and self.curve[-1].steps == steps
+        ):  # PPO updates once more after its last step.
             self.curve.pop()
         training = self.model.policy.training
         point = measure(self.model, self.scenario, steps, seconds, self.logger, self.episodes)

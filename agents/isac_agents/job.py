@@ -87,7 +87,9 @@ def _evaluate(job: Job, name: str) -> tuple[dict[str, Any], dict[str, bytes]]:
 
 def _action_map(policy: Any, scenario: Scenario) -> dict[str, Any] | None:
     """Return the action in each young state, in order of m and then b, and its regret Q − V."""
-    best = solve(capped(scenario.sources[0], scenario.gamma, TOLERANCE, 5 * KEPT_CAP), scenario.gamma)
+    best = solve(
+        capped(scenario.sources[0], scenario.gamma, TOLERANCE, 5 * KEPT_CAP), scenario.gamma
+    )
     cap = min(best.max_age, _MAP_AGE)
     try:
         actions = single_actions(controller_for(policy, scenario), cap)

@@ -124,7 +124,10 @@ class _StockLearner(Learner):
     ) -> None:
         mean_cost, spread = scale
         # This unit keeps most errors of a value below 1, where DQN's Huber loss is still a square.
-        self._scaled.mean_cost, self._scaled.unit = mean_cost, spread / (1 - self.scenario.gamma) ** 0.5
+        self._scaled.mean_cost, self._scaled.unit = (
+            mean_cost,
+            spread / (1 - self.scenario.gamma) ** 0.5,
+        )
         rate = self._learning_rate(progress)
         self.model.lr_schedule = lambda _: rate
         self.model.set_logger(logger)

@@ -64,7 +64,9 @@ def _file_name(name: str) -> str:
 
 def _check_name(kind: str, name: Any) -> str:
     if not isinstance(name, str) or not 1 <= len(name) <= 200 or not name.isprintable():
-        raise ValueError(f"a {kind}'s name must be 1 to 200 printable characters, got {brief(name)}")
+        raise ValueError(
+            f"a {kind}'s name must be 1 to 200 printable characters, got {brief(name)}"
+        )
     return name
 
 
@@ -91,7 +93,9 @@ def _named_scenarios(scenarios: Scenarios) -> dict[str, Scenario]:
 
 
 def _names(kind: str, given: Iterable[str] | str, known: tuple[str, ...]) -> list[str]:
-    chosen = {check_choice(kind, name, known) for name in ([given] if isinstance(given, str) else given)}
+    chosen = {
+        check_choice(kind, name, known) for name in ([given] if isinstance(given, str) else given)
+    }
     return [name for name in known if name in chosen]
 
 

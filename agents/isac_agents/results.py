@@ -98,10 +98,14 @@ def _row(run: dict[str, Any], scale: dict[str, Any] | None) -> Row:
         best, zero = Reference(scale["reference_cost"], scale["reference"]), scale["zero_cost"]
         row["gap_percent"] = best.gap_percent(run["cost"])
         row["reference_cost"], row["reference"] = best
-        if zero - best.cost > 1e-7 * best.cost:  # Else chance is already optimal: there is no scale.
+        if (
+            zero - best.cost > 1e-7 * best.cost
+        ):  # Else chance is already optimal: there is no scale.
             row["score"] = (zero - run["cost"]) / (zero - best.cost)
     row |= {k: run[k] for k in ("method", "mean_age", "peak_age", "age_p95", "operating_cost")}
-    return row | {f"share_{m}": share for m, share in zip(MODE_NAMES, run["mode_share"], strict=True)}
+    return row | {
+        f"share_{m}": share for m, share in zip(MODE_NAMES, run["mode_share"], strict=True)
+    }
 
 
 def _evaluation(run: dict[str, Any]) -> Evaluation:

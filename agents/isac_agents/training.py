@@ -49,9 +49,13 @@ def train(
         settings: any key of `default_settings(agent, scenario)`.
     """
     loaded, seed = load_scenario(scenario), check_integer("seed", seed, 0)
-    chosen = make_settings(agent, loaded, settings if steps is None else settings | {"steps": steps})
+    chosen = make_settings(
+        agent, loaded, settings if steps is None else settings | {"steps": steps}
+    )
     ends = chosen.segment_ends()
-    build_seed, scale_seed, *seeds = np.random.SeedSequence(seed).generate_state(len(ends) + 2).tolist()
+    build_seed, scale_seed, *seeds = (
+        np.random.SeedSequence(seed).generate_state(len(ends) + 2).tolist()
+    )
     learner = make_learner(loaded, chosen, build_seed)
     trained = Agent(agent, learner, chosen.as_dict(), seed, library_versions())
     folder = None if out is None else Path(out)

@@ -64,7 +64,11 @@ class UserPolicy:
     def _import(self) -> types.ModuleType:
         """Run a lone file afresh from the packed source; import a package's module as usual."""
         try:
-            if "." in self.module or self.origin.name == "__init__.py" or self.origin.suffix != ".py":
+            if (
+                "." in self.module
+                or self.origin.name == "__init__.py"
+                or self.origin.suffix != ".py"
+            ):
                 return importlib.import_module(self.module)
             if str(self.origin.parent) not in sys.path:
                 sys.path.append(str(self.origin.parent))
@@ -128,7 +132,9 @@ def _attribute(module: types.ModuleType, name: str) -> Any:
     try:
         found = reduce(getattr, name.split("."), module)
     except AttributeError:
-        raise ValueError(f"{module.__file__} has no {name!r}{suggestion(name, dir(module))}") from None
+        raise ValueError(
+            f"{module.__file__} has no {name!r}{suggestion(name, dir(module))}"
+        ) from None
     if not callable(getattr(found, "predict", found)):
         raise ValueError(f"{name} in {module.__file__} must be a function or have a predict method")
     return found

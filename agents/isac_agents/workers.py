@@ -58,7 +58,9 @@ def run_locally(
 
     def hand_out(pool: ProcessPoolExecutor | None) -> None:
         if pool is None:
-            pools.append(pool := ProcessPoolExecutor(1, context, _start_worker, (threads, lifeline)))
+            pools.append(
+                pool := ProcessPoolExecutor(1, context, _start_worker, (threads, lifeline))
+            )
         try:
             future = pool.submit(work, waiting[-1])
         except BrokenProcessPool:

@@ -141,7 +141,10 @@ def _backup(
         for k in range(edge_start[state], edge_start[state + 1]):
             total += chance[k + shift] * value[edges[k]]
         updated[state] = cost[state] + gamma * total
-        low, high = min(low, updated[state] - value[state]), max(high, updated[state] - value[state])
+        low, high = (
+            min(low, updated[state] - value[state]),
+            max(high, updated[state] - value[state]),
+        )
     return low, high
 
 

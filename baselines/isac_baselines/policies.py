@@ -214,7 +214,9 @@ class RoundRobinPolicy(OwnOptimumPolicy):
     def _priority(self, ages: np.ndarray, slot: np.ndarray, stream: np.ndarray) -> np.ndarray:
         n = self.scenario.n_sources
         wait = np.arange(n) - (slot % n * self.scenario.budget % n)[:, None]
-        return ((wait >= 0) & (wait < self.scenario.budget) | (wait + n < self.scenario.budget)) * 1.0
+        return (
+            (wait >= 0) & (wait < self.scenario.budget) | (wait + n < self.scenario.budget)
+        ) * 1.0
 
 
 class RandomPolicy(OwnOptimumPolicy):

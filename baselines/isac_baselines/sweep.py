@@ -104,7 +104,9 @@ def _line(
 
 
 @inline
-def _settle(arm: Arm, policy: np.ndarray, heads: np.ndarray, lines: np.ndarray, m: int, b: int) -> None:
+def _settle(
+    arm: Arm, policy: np.ndarray, heads: np.ndarray, lines: np.ndarray, m: int, b: int
+) -> None:
     level, slope = _line(arm, heads, lines, m, b, policy[m, b])
     lost_m, lost_b = advance(m, b, IDLE, arm.cap)
     level += slot_cost(m, arm.weight, 0.0)
@@ -173,7 +175,10 @@ def _next_switch(
         for i in range(m):
             level, slope = lines[LEVEL, m + 1, i + 2], lines[SLOPE, m + 1, i + 2]
             l0, s0 = c0 + p0 * (sensed_level - level), p0 * (sensed_slope - slope)
-            l1, s1 = c1 + p1 * (diagonal[LEVEL, i + 2] - level), p1 * (diagonal[SLOPE, i + 2] - slope)
+            l1, s1 = (
+                c1 + p1 * (diagonal[LEVEL, i + 2] - level),
+                p1 * (diagonal[SLOPE, i + 2] - slope),
+            )
             l2, s2 = c2 + p2 * (heads[LEVEL, i + 2] - level), p2 * (heads[SLOPE, i + 2] - slope)
             action = policy[m, i + 1]
             own_l, own_s = l0 if action == SENSE else 0.0, s0 if action == SENSE else -1.0
@@ -182,8 +187,12 @@ def _next_switch(
             lines[LEVEL, m, i + 1] = age + own_l + gamma * level
             lines[SLOPE, m, i + 1] = own_s + gamma * slope
             highest = _larger(
-                _larger(_crossing(l0 - own_l, s0 - own_s, flat), _crossing(l1 - own_l, s1 - own_s, flat)),
-                _larger(_crossing(l2 - own_l, s2 - own_s, flat), _crossing(-own_l, -1.0 - own_s, flat)),
+                _larger(
+                    _crossing(l0 - own_l, s0 - own_s, flat), _crossing(l1 - own_l, s1 - own_s, flat)
+                ),
+                _larger(
+                    _crossing(l2 - own_l, s2 - own_s, flat), _crossing(-own_l, -1.0 - own_s, flat)
+                ),
             )
             crossing[i] = highest
             above += highest > best

@@ -1,0 +1,262 @@
+"""The `isac-gym` command. Each command imports what it needs, so that `--help` is quick."""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from isac_cli.options import comma_list, named_policies, setting_values
+from isac_gym import SUITE_NAME, TASKS, __version__, load_scenario
+
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, not tables.")
+_steps = click.option("--steps", type=int, help="Training steps.  [default: tuned for each task]")
+_out = click.option("--out", type=_FOLDER, required=True, help="The folder to write to.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def cli() -> None:
+    """A reinforcement-learning benchmark where the right answer is known.
+
+    A SCENARIO is a preset's name (see `isac-gym list`) or a TOML file.
+    """
+
+
+def _print_json(record: Any) -> None:
+    click.echo(json.dumps(record, allow_nan=False))
+
+
+@cli.command("list")
+@_json
+def list_tasks(as_json: bool) -> None:
+    """Show the tasks of the suite, and what each one tests."""
+    from isac_cli.terminal import show_tasks
+
+    rows = [
+        {"name": name, "env_id": task.env_id, "tests": task.tests}
+        | {k: getattr(task.scenario, k) for k in ("n_sources", "budget", "budget_rule", "gamma")}
+        for name, task in TASKS.items()
+    ]
+    if as_json:
+        _print_json({"suite": SUITE_NAME, "tasks": rows})
+    else:
+        show_tasks(rows)
+
+
+@cli.command()
+@click.argument("scenario")
+@click.option("--out", type=_FOLDER, help="Save the pictures in this folder.")
+@_json
+def solve(scenario: str, out: Path | None, as_json: bool) -> None:
+    """Show the optimum, action maps, thresholds, indices and which theorems apply."""
+    loaded = load_scenario(scenario)
+    from isac_cli.solution import Overview
+
+    overview = Overview(loaded)
+    if as_json:
+        _print_json(overview.record())
+    else:
+        overview.show()
+    if out is not None:
+        overview.save_pictures(out)
+        click.echo(f"Pictures are in {out}", err=True)
+    elif not as_json:
+        click.echo("Add --out DIR to save these as pictures.", err=True)
+
+
+@cli.command()
+@click.argument("scenario")
+@click.option("--agent", required=True, help="ppo, dqn or ranker.")
+@_steps
+@click.option("--seed", type=int, default=0, show_default=True)
+@_out
+@click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=setting_values,
+    help="Override a tuned setting, as in learning_rate=1e-3. May be repeated.",
+)
+@click.option("--tensorboard", type=_FOLDER, help="Write TensorBoard logs to this folder.")
+def train(
+    scenario: str,
+    agent: str,
+    steps: int | None,
+    seed: int,
+    out: Path,
+    settings: dict[str, Any],
+    tensorboard: Path | None,
+) -> None:
+    """Train an agent and save it. The same command resumes an interrupted run."""
+    import isac_agents
+    from isac_agents.settings import make_settings
+    from isac_cli.policy import assess, show_assessment
+    from isac_cli.terminal import progress_bar
+
+    loaded = load_scenario(scenario)
+    steps = settings.pop("steps", None) if steps is None else steps
+    try:
+        make_settings(agent, loaded, settings)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+    run = isac_agents.train
+    with progress_bar(f"training {agent}") as progress:
+        trained = run(
+            loaded, agent, steps, seed, out, tensorboard=tensorboard, progress=progress, **settings
+        )
+    click.echo(f"Saved in {out}, after {trained.steps} steps in {trained.seconds:.0f} s")
+    show_assessment(assess(trained, loaded))
+
+
+@cli.command()
+@click.argument("scenario")
+@click.option(
+    "--policy",
+    required=True,
+    help="A reference policy's name, a saved run's folder, an SB3 zip or module:function.",
+)
+@click.option("--method", default="auto", show_default=True, help="auto, exact or simulate.")
+@click.option(
+    "--episodes", type=int, help="Simulated episodes.  [default: 50,000 / N, up to 10,000]"
+)
+@click.option("--seed", type=int, default=0, show_default=True, help="Picks the simulation's luck.")
+@_json
+def evaluate(
+    scenario: str, policy: str, method: str, episodes: int | None, seed: int, as_json: bool
+) -> None:
+    """Show a policy's cost J, and its gap to the optimum or the lower bound."""
+    loaded = load_scenario(scenario)
+    from isac_cli.policy import assess, show_assessment
+
+    record = {"scenario": scenario, "policy": policy}
+    record |= assess(policy, loaded, method, episodes, seed)
+    (_print_json if as_json else show_assessment)(record)
+
+
+@cli.command()
+@click.argument("scenarios", nargs=-1, metavar="[SCENARIO]...")
+@click.option("--suite", is_flag=True, help="Run every task of the suite.")
+@click.option(
+    "--agents",
+    callback=comma_list,
+    help="Of ppo,dqn,ranker; or none.  [default: ppo,dqn, if the agents extra is installed]",
+)
+@click.option("--references", callback=comma_list, help="Reference policies.  [default: all]")
+@click.option(
+    "--policy",
+    "policies",
+    multiple=True,
+    metavar="[NAME=]POLICY",
+    callback=named_policies,
+    help="Your own: a saved run's folder, an SB3 zip or module:function. May be repeated.",
+)
+@click.option("--seeds", type=int, default=3, show_default=True, help="How many seeds, from 0.")
+@_steps
+@click.option(
+    "--episodes", type=int, help="Simulated episodes.  [default: 50,000 / N, up to 10,000]"
+)
+@click.option("--workers", type=int, help="Local processes.  [default: one for each core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the jobs on this Dask scheduler.")
+@_out
+def benchmark(
+    scenarios: tuple[str, ...],
+    suite: bool,
+    agents: list[str] | None,
+    references: list[str] | None,
+    out: Path,
+    **options: Any,
+) -> None:
+    """Run tasks × policies × seeds, and write the tables, the plot and the report.
+
+    With no SCENARIO, it runs paper-single and paper-small. The same command resumes an
+    interrupted benchmark.
+    """
+    from isac_agents import run_benchmark
+    from isac_cli.terminal import progress_bar
+    from isac_gym.extras import require_agents
+
+    if agents is None:
+        try:
+            require_agents("training")
+            agents = ["ppo", "dqn"]
+        except ImportError as error:
+            agents = []
+            click.echo(f"No agents: {error}", err=True)
+    if references is not None:
+        options["references"] = references
+    chosen = [*(TASKS if suite else ()), *scenarios] or ["paper-single", "paper-small"]
+    with progress_bar("jobs") as progress:
+        results = run_benchmark(chosen, out, agents=agents, progress=progress, **options)
+    _publish(results, out)
+
+
+@cli.command()
+@click.argument("folder", type=_FOLDER)
+def report(folder: Path) -> None:
+    """Show the benchmark in FOLDER, finished or not, and write its report again."""
+    from isac_agents import load_results
+
+    _publish(load_results(folder), folder)
+
+
+def _publish(results: Any, folder: Path) -> None:
+    from isac_cli.report import show_results, write_report
+
+    write_report(results, folder)
+    show_results(results)
+    click.echo(f"Report: {folder / 'report.html'}")
+    for failure in results.failures:
+        seeds = ", ".join(map(str, failure["seeds"])) or "-"
+        what = f"{failure['policy']} on {failure['scenario']} (seeds: {seeds})"
+        click.echo(f"No result for {what}: {_one_line(failure['reason'])}", err=True)
+    if results.failures:
+        raise ValueError(
+            f"jobs without a result: {len(results.failures)}; the same benchmark command runs "
+            f"them again, and any tracebacks are in {folder / 'jobs'}"
+        )
+
+
+@cli.command()
+@click.option("--full", is_flag=True, help="Add A = 12 and 15 to the small-scale table.")
+@_out
+def reproduce(full: bool, out: Path) -> None:
+    """Reproduce the figures and tables of the paper by Zanni, Assaad and Soleymani."""
+    from isac_cli.reproduce import reproduce_paper
+
+    reproduce_paper(out, full)
+    click.echo(f"Figures and tables are in {out}")
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and turn an error into one line and an exit status."""
+    for stream in (sys.stdout, sys.stderr):  # A legacy console has no γ.
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    try:
+        cli.main(arguments, "isac-gym", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return error.exit_code
+    except click.ClickException as error:
+        message, status = error.format_message(), error.exit_code
+    except click.Abort:
+        message, status = "interrupted; the same command resumes a training or a benchmark", 130
+    except Exception as error:
+        if os.environ.get("ISAC_GYM_TRACEBACK"):
+            raise
+        message, status = str(error), 1
+        if not isinstance(error, ValueError | OSError | ImportError | MemoryError):
+            message = f"{type(error).__name__}: {error} (set ISAC_GYM_TRACEBACK=1 to see where)"
+    else:
+        return 0
+    click.echo(f"isac-gym: error: {_one_line(message)}", err=True)
+    return status

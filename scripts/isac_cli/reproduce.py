@@ -1,0 +1,140 @@
+"""`isac-gym reproduce`: every figure and table of the paper."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from isac_agents.aggregate import Row
+from isac_agents.storage import csv_bytes, write_atomically
+from isac_baselines import (
+    approximate_index,
+    evaluate,
+    make_policy,
+    solve,
+    truncation_level,
+    whittle_index,
+)
+from isac_cli import figures, paper
+from isac_cli.tables import sheet
+from isac_cli.terminal import console, progress_bar, show_sheet
+from isac_gym import Scenario, load_scenario
+
+SIZES = (10, 20, 30, 40, 50, 60, 70, 80, 90, 100)
+EPISODES, SLOTS = 10_000, 200
+_REGIMES = {
+    "indexable": "Indexable: γ = 0.5, M = N / 2",
+    "nonindexable": "Not indexable: γ = 0.9, M = N / 5",
+}
+
+
+def _with_cap(name: str, cap: int) -> Scenario:
+    scenario = load_scenario(name)
+    return replace(scenario, sources=[replace(each, max_age=cap) for each in scenario.sources])
+
+
+def truncation_table() -> list[Row]:
+    """Return the least cap for each tolerance and γ."""
+    return [
+        {"tolerance": tolerance, "gamma": gamma, "published": level}
+        | {"reproduced": truncation_level(gamma, tolerance)}
+        for tolerance, levels in paper.TRUNCATION_LEVELS.items()
+        for gamma, level in zip(paper.TRUNCATION_GAMMAS, levels, strict=True)
+    ]
+
+
+def small_scale_rows(cap: int) -> list[Row]:
+    """Return the exact optimum of four sources at this cap, and each policy's exact gap."""
+    scenario = _with_cap("paper-small", cap)
+    best = evaluate("optimal", scenario, "exact").cost
+    ours = {"J_DP": best}
+    for name in paper.SMALL_SCALE_POLICIES:
+        ours[f"{name}_gap_percent"] = 100 * (evaluate(name, scenario, "exact").cost / best - 1)
+    return [
+        {"max_age": cap, "quantity": quantity, "published": published, "reproduced": value}
+        for (quantity, value), published in zip(ours.items(), paper.SMALL_SCALE[cap], strict=True)
+    ]
+
+
+def timing_rows(cap: int) -> list[Row]:
+    """Return the time for one source's indices, as the mean of the two classes at γ = 0.5."""
+
+    def seconds(index: Callable[..., Any], method: str) -> float:
+        scenario = _with_cap("paper-indexable", cap)
+        sources = scenario.classes()[0]
+        index(replace(sources[0], max_age=3), scenario.gamma, method)  # Compiles.
+        started = time.perf_counter()
+        for source in sources:
+            index(source, scenario.gamma, method)
+        return (time.perf_counter() - started) / len(sources)
+
+    exact, approximate = (
+        seconds(index, "bisection") for index in (whittle_index, approximate_index)
+    )
+    ours = {
+        "whittle_seconds": exact,
+        "awip_seconds": approximate,
+        "saving_percent": 100 * (1 - approximate / exact),
+        "exact_sweep_seconds": seconds(whittle_index, "sweep"),
+    }
+    return [
+        {
+            "max_age": cap,
+            "quantity": key,
+            "published": published,
+            "reproduced": float(f"{value:.3g}"),
+        }
+        for (key, value), published in zip(ours.items(), (*paper.TIMING[cap], None), strict=True)
+    ]
+
+
+def scaling_rows(regime: str, n_sources: int) -> list[Row]:
+    """Return each policy's simulated J at this size."""
+    scenario, rows = load_scenario(f"paper-{regime}").resized(n_sources), []
+    for name in paper.SMALL_SCALE_POLICIES:
+        result = evaluate(make_policy(name, scenario), scenario, "simulate", EPISODES, slots=SLOTS)
+        size = {"n_sources": n_sources, "budget": scenario.budget, "policy": name}
+        rows.append(size | {"cost": result.cost, "half_width": result.half_width})
+    return rows
+
+
+def _save(figure: Figure, folder: Path, name: str) -> None:
+    for suffix in ("png", "pdf"):
+        write_atomically(folder / f"{name}.{suffix}", figures.encode(figure, suffix))
+
+
+def reproduce_paper(folder: Path, full: bool) -> None:
+    """Write the figures as PNG and PDF and the tables as CSV, and print the tables."""
+    folder.mkdir(parents=True, exist_ok=True)
+    single = load_scenario("paper-single")
+    best = solve(single.sources[0], single.gamma)
+    _save(figures.value_surface(best.value), folder, "value_surface")
+    figure, (axes,) = figures.panels(1, height=4.4)
+    figures.action_map(axes, best.action, "optimal action")
+    _save(figure, folder, "action_map")
+
+    parts: list[tuple[str, Callable[..., list[Row]], tuple[Any, ...]]] = [
+        ("truncation", truncation_table, ()),
+        *(("timing", timing_rows, (cap,)) for cap in paper.TIMING),
+        *((f"cost_{regime}", scaling_rows, (regime, n)) for regime in _REGIMES for n in SIZES),
+        *(("small_scale", small_scale_rows, (c,)) for c in paper.SMALL_SCALE if full or c == 10),
+    ]
+    tables: dict[str, list[Row]] = {}
+    with progress_bar("reproducing") as progress:
+        for done, (name, compute, arguments) in enumerate(parts):
+            progress(done, len(parts))
+            tables.setdefault(name, []).extend(compute(*arguments))
+            write_atomically(folder / f"{name}.csv", csv_bytes(tables[name]))
+    for regime, title in _REGIMES.items():
+        _save(figures.cost_against_size(tables[f"cost_{regime}"], title), folder, f"cost_{regime}")
+
+    levels = tables["truncation"]
+    equal = sum(row["published"] == row["reproduced"] for row in levels)
+    console().print(f"Truncation levels: {equal} of {len(levels)} equal the published ones")
+    show_sheet(
+        "Time for one source's indices, by bisection and by the sweep", sheet(tables["timing"])
+    )
+    show_sheet("Four sources against the exact optimum", sheet(tables["small_scale"]))

@@ -1,0 +1,85 @@
+"""Rows as people read them: the headings and number formats of every output, and LaTeX."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+Rows = Sequence[Mapping[str, Any]]
+
+# A column's heading and the format of its numbers. Others show their name and six digits.
+_COLUMNS = {
+    "cost": ("cost J", ".4f"),
+    "half_width": ("± 99%", ".4f"),
+    "gap_percent": ("gap %", "z.3f"),
+    "worst_gap_percent": ("worst %", "z.3f"),
+    "reference": ("gap to", ""),
+    "reference_cost": ("best J", ".4f"),
+    "score": ("score", "z.3f"),
+    "iqm_score": ("IQM score", "z.4f"),
+    "low": ("95% from", "z.4f"),
+    "high": ("to", "z.4f"),
+    "vs_whittle_percent": ("vs Whittle %", "+z.3f"),
+    "vs_whittle_half_width_percent": ("± 99%", ".3f"),
+    "difference_percent": ("difference %", "+z.3f"),
+    "half_width_percent": ("± 99%", ".3f"),
+    "mean_age": ("mean age", ".2f"),
+    "peak_age": ("peak age", ".2f"),
+    "age_p95": ("95th pct.", ".1f"),
+    "operating_cost": ("operating cost", ".3f"),
+    "share_sense": ("sense", ".3f"),
+    "share_comm": ("comm", ".3f"),
+    "share_joint": ("joint", ".3f"),
+    "share_idle": ("idle", ".3f"),
+    "seconds": ("seconds", ".1f"),
+}
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # After the end of a row, LaTeX would read these as that command's arguments.
+        "[": "{[}",
+        "*": "{*}",
+        "±": r"$\pm$",
+    }
+)
+
+
+class Sheet(NamedTuple):
+    """A table as text, and which of its columns hold numbers."""
+
+    headings: list[str]
+    numeric: list[bool]
+    cells: list[list[str]]
+
+
+def sheet(rows: Rows, columns: Sequence[str] | None = None) -> Sheet:
+    """Format the chosen columns; by default, all that hold a value."""
+    keys = columns or [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    styles = [_COLUMNS.get(key, (key.replace("_", " "), ".7g")) for key in keys]
+
+    def text(value: Any, style: str) -> str:
+        if isinstance(value, float):
+            return format(value, style if abs(value) < 1e9 else ".4e")
+        return "" if value is None else str(value)
+
+    return Sheet(
+        [heading for heading, _ in styles],
+        [not any(isinstance(row[key], str) for row in rows) for key in keys],
+        [[text(row[k], style) for k, (_, style) in zip(keys, styles, strict=True)] for row in rows],
+    )
+
+
+def latex(table: Sheet) -> str:
+    """Return a `tabular` that needs no package."""
+
+    def line(cells: list[str]) -> str:
+        return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
+
+    alignment = "".join("r" if numeric else "l" for numeric in table.numeric)
+    body = [line(table.headings), r"\hline", *map(line, table.cells)]
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", *body, r"\hline", r"\end{tabular}"]
+    return "\n".join(lines) + "\n"

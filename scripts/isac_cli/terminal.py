@@ -1,0 +1,77 @@
+"""Tables on standard output, and progress on standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.table import Table
+
+from isac_cli.tables import Rows, Sheet
+from isac_gym import SUITE_NAME
+
+
+def console() -> Console:
+    """Return a console that prints names as they are, brackets and all."""
+    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def show_sheet(title: str, sheet: Sheet) -> None:
+    """Print a table at its full width: a cut number would be a wrong one."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading, numeric in zip(sheet.headings, sheet.numeric, strict=True):
+        table.add_column(heading, justify="right" if numeric else "left")
+    for row in sheet.cells:
+        table.add_row(*row)
+    out = console()
+    out.width = 10_000
+    out.print(f"\n{title}", style="bold")
+    out.print(table)
+
+
+def show_tasks(rows: Rows) -> None:
+    """Print two lines for each task."""
+    out = console()
+    out.print(SUITE_NAME, style="bold")
+    for row in rows:
+        size = "N={n_sources} M={budget} {budget_rule} γ={gamma}".format(**row)
+        out.print(f"{row['name']:<19} {row['env_id']:<30} {size}", style="bold")
+        out.print(f"    {row['tests']}")
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of (done, total): a bar on a terminal, and a line for each tenth in a log."""
+    errors, logged = Console(stderr=True, highlight=False), -1
+    columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    bar = Progress(*columns, console=errors, transient=True, redirect_stdout=False)
+    task = bar.add_task(label, total=None)
+
+    def update(done: int, total: int) -> None:
+        nonlocal logged
+        bar.update(task, completed=done, total=total)
+        if errors.is_terminal:
+            bar.start()
+        elif done > 0 and 10 * done // total > logged:
+            logged = 10 * done // total
+            errors.print(f"{label}: {done}/{total}")
+
+    try:
+        yield update
+    finally:
+        if errors.is_terminal:
+            bar.stop()
+
+
+@contextmanager
+def working(label: str) -> Iterator[None]:
+    """Show on a terminal that work of unknown length is going on."""
+    errors = Console(stderr=True)
+    columns = (label, BarColumn(), TimeElapsedColumn())
+    if not errors.is_terminal:
+        yield
+        return
+    with Progress(*columns, console=errors, transient=True, redirect_stdout=False) as bar:
+        bar.add_task(label, total=None)
+        yield
