@@ -91,7 +91,7 @@ class ActionDecoder:
             self._table = joint_actions(self._n, scenarios[0].budget, bool(self._at_most[0]))
             self.space, self._width = spaces.Discrete(len(self._table)), 1
             self._wanted = f"an integer in [0, {len(self._table) - 1}]"
-        self._shapes = {(members, self._width)}
+        self._shapes: set[tuple[int, ...]] = {(members, self._width)}
         if self._width == 1:
             self._shapes.add((members,))
         if action_mode == "scores":

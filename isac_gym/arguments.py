@@ -54,7 +54,7 @@ def age_caps(scenarios: Sequence[Scenario]) -> NDArray[np.int32]:
     return np.array(caps, dtype=np.int32)
 
 
-def observation_space(caps: NDArray[np.int32]) -> spaces.Box:
+def observation_space(caps: NDArray[np.int32]) -> spaces.Space[Any]:
     """Return the space of `[m0, b0, m1, b1, ...]` that covers every row of `caps`."""
     # Gymnasium warns of a Box whose bounds are equal, as they would be at a cap of 1.
     high = np.repeat(np.maximum(caps.max(axis=0), 2), 2).astype(np.float32)

@@ -136,7 +136,7 @@ def as_text(trace: Trace) -> str:
     for source in range(ages.shape[1]):
         moves = zip(trace.modes[:, source], trace.success[:, source], strict=True)
         actions = ["." if mode == IDLE else "SCJ"[mode] + "x+"[int(won)] for mode, won in moves]
-        rows = {
+        rows: dict[str, Any] = {
             f"source {source} monitor": ages[:, source, 0],
             "station": ages[:, source, 1],
             "action": actions[-_TEXT_SLOTS:],

@@ -96,7 +96,7 @@ class _AgeVectorEnv(VectorEnv):
                 "call reset(options={'reset_mask': truncations}) before step()"
             )
         modes, repaired = self._decoder.decode(actions, batch.stream, ended)
-        unspent = None if ended is None else batch.stream[ended]
+        unspent = batch.stream if ended is None else batch.stream[ended]
         observation, reward, cost, success = batch.step(modes)
         self._clock += 1
         if self._viewer is not None:

@@ -12,8 +12,8 @@ from isac_gym.extras import require_agents
 if TYPE_CHECKING:
     from isac_agents.agent import Agent
     from isac_agents.benchmark import run_benchmark
-    from isac_agents.results import Results, load_results
     from isac_agents.callback import GapCallback
+    from isac_agents.results import Results, load_results
     from isac_agents.saved_run import load_agent
     from isac_agents.training import train
     from isac_agents.vec_env import make_sb3_vec_env

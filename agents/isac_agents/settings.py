@@ -38,6 +38,10 @@ def _check_layers(name: str, value: Any) -> tuple[int, ...]:
     return tuple(check_integer(f"{name}[{i}]", width, 1, 8192) for i, width in enumerate(value))
 
 
+def _layers() -> Any:
+    return field(metadata={"check": _check_layers})
+
+
 @dataclass(frozen=True)
 class Settings:
     """What all agents share. The discount is always the scenario's own.
@@ -59,7 +63,7 @@ class Settings:
     segments: int = _integer(1, 10_000)
     num_envs: int = _integer(1, 65_536)
     episode_horizons: float = _number(0, 1e6, strict=True)
-    net_arch: tuple[int, ...] = field(metadata={"check": _check_layers})
+    net_arch: tuple[int, ...] = _layers()
     learning_rate: float = _number(0, 10, strict=True)
     final_learning_rate: float = _number(0, 10, strict=True)
     batch_size: int = _integer(2, 10**6)

@@ -39,7 +39,7 @@ def _start_worker(threads: int, lifeline: Connection) -> None:
 
     def end_with_parent() -> None:
         try:
-            lifeline.recv()  # Nothing is ever sent; the pipe closes when the parent ends or is done.
+            lifeline.recv()  # Nothing is ever sent; the pipe closes with the parent.
         finally:
             os._exit(1)
 

@@ -56,7 +56,7 @@ def _best_mode(arm: Arm, value: np.ndarray, m: int, b: int) -> tuple[float, int]
 def gains_by_iteration(
     arm: Arm, asked: np.ndarray, states: np.ndarray, gain: np.ndarray, mode: np.ndarray
 ) -> None:
-    """Solve once at each subsidy in `asked`, and fill its state's gain over idling and best mode."""
+    """Solve at each subsidy in `asked`, and fill its state's gain over idling and best mode."""
     value = np.zeros((arm.cap + 1, arm.cap + 1))
     for i in range(len(asked)):
         m, b = states[i]

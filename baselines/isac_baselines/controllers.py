@@ -55,7 +55,7 @@ class ForeignPolicy:
     def decoder(self, actions: Any, members: int) -> ActionDecoder:
         """Return the decoder for the policy's action space, or else for the actions' shape."""
         scenario, space = self._scenario, getattr(self._policy, "action_space", None)
-        width = np.size(actions[0]) if np.iterable(actions) and len(actions) else 1
+        width = np.size(next(iter(actions), 0)) if np.iterable(actions) else 1
         if isinstance(space, spaces.Box) or width == 4 * scenario.n_sources:
             mode = "scores"
         elif isinstance(space, spaces.MultiDiscrete) or width > 1:
@@ -72,7 +72,7 @@ class ForeignPolicy:
         return self._decoders[mode, members]
 
     def requested(self, ages: np.ndarray) -> np.ndarray:
-        """Return the modes asked for at these ages, having checked that they are always the same."""
+        """Return the modes asked for at these ages, having checked that they never vary."""
         modes = self._requested(ages)
         if self._states_checked < 20_000:
             self._states_checked += len(modes)

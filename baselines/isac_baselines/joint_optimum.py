@@ -36,7 +36,7 @@ _ADVICE = "use fewer sources or a lower max_age, or compare with lower_bound()"
 
 
 class Choices(NamedTuple):
-    """The joint actions. Action a leads to `patterns[pattern[k]]` for k in `start[a]:start[a+1]`."""
+    """Joint actions. Action a leads to `patterns[pattern[k]]` for k in `start[a]:start[a+1]`."""
 
     modes: np.ndarray
     cost: np.ndarray
@@ -83,7 +83,7 @@ def _memory(scenario: Scenario) -> float:
 
 
 def is_routine(scenario: Scenario) -> bool:
-    """Whether the optimum is cheap enough to be the reference. The machine plays no part in this."""
+    """Whether the optimum is cheap enough to be the reference. The machine plays no part."""
     states, patterns, terms = _sizes(scenario)
     rounds = min(-25 / math.log(scenario.gamma), 2000)
     small = patterns <= min(MAX_JOINT_ACTIONS, 1e8 / scenario.n_sources) and terms <= _MAX_TERMS

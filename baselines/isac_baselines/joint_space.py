@@ -22,7 +22,7 @@ TOLERANCE = 1e-7
 
 
 class JointSpace(NamedTuple):
-    """The kernels' view of the numbering. Group g holds the sources `order[start[g]:start[g+1]]`."""
+    """The numbering, for kernels. Group g holds the sources `order[start[g]:start[g+1]]`."""
 
     order: np.ndarray
     start: np.ndarray

@@ -28,7 +28,7 @@ Modes = NDArray[np.int8]
 TOLERANCE = 1e-8
 
 
-def policy_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Space[Any]]:
+def policy_spaces(scenario: Scenario) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
     """Return the observation and action spaces of the scenario's default environment."""
     modes = spaces.MultiDiscrete([4] * scenario.n_sources)
     actions = spaces.Discrete(3) if scenario.is_single else modes
@@ -80,7 +80,7 @@ class Policy:
                 )
             if episode_start is not None:
                 slot[np.broadcast_to(np.asarray(episode_start, dtype=np.bool_), members)] = 0
-        stream = self._generator.integers(2**64, size=members, dtype=np.uint64)
+        stream = self._generator.integers(2**64, size=(members,), dtype=np.uint64)
         action = self._modes(ages, slot, stream).astype(np.int64)
         shape = np.shape(observation)[:-1] + (self.action_space.shape or ())
         return action.reshape(shape), (slot + 1,) if self.counts_slots else None
@@ -150,7 +150,7 @@ class RankingPolicy(Policy):
 class IndexPolicy(RankingPolicy):
     """Whittle's index policy; under "at_most" it skips sources whose index is not positive."""
 
-    index = staticmethod(whittle_index)
+    index: Any = staticmethod(whittle_index)
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
         super().__init__(scenario, seed)
@@ -166,7 +166,7 @@ class IndexPolicy(RankingPolicy):
 class ApproximateIndexPolicy(IndexPolicy):
     """The same with AWIP's index."""
 
-    index = staticmethod(approximate_index)  # type: ignore[arg-type]
+    index = staticmethod(approximate_index)
 
 
 class LagrangianPolicy(RankingPolicy):

@@ -207,7 +207,7 @@ def _next_switch(
 def _best_mode(
     arm: Arm, heads: np.ndarray, lines: np.ndarray, m: int, b: int, subsidy: float
 ) -> tuple[float, int]:
-    """Return the most that serving gains over unsubsidised idling, and the lowest mode to gain it."""
+    """Return the most that serving gains over unsubsidised idling, and its lowest mode."""
     tie = _tie(lines, m, b, subsidy)
     gain, mode = -np.inf, 0
     for action in range(3):
@@ -231,7 +231,7 @@ def sweep(
     """Run the sweep, and return a row (W, m, b, mode) whenever a state starts or stops idling.
 
     The mode is IDLE where it starts, else the best active one. On the way, for each subsidy in
-    `asked` (descending) and its state in `states`, `_best_mode` fills `gain[m, b]` and `mode[m, b]`.
+    `asked` (descending) and its state in `states`, `_best_mode` fills `gain` and `mode`.
     """
     cap = arm.cap
     policy = np.full((cap + 1, cap + 1), IDLE, np.int8)

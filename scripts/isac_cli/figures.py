@@ -51,7 +51,7 @@ def _title(axes: Axes, text: str) -> None:
 def _by_age(axes: Axes, table: np.ndarray, title: str, **style: Any) -> Any:
     """Draw table[m, b] with m across, leaving out what is not a state."""
     edge = len(table) - 0.5
-    cells = np.ma.masked_where(np.triu(np.ones(table.shape), 1), table)[1:, 1:].T
+    cells = np.ma.masked_where(np.triu(np.ones(table.shape, bool), 1), table)[1:, 1:].T
     extent = (0.5, edge, 0.5, edge)
     image = axes.imshow(cells, origin="lower", extent=extent, interpolation="nearest", **style)
     axes.set(xlabel="age at the monitor, m", ylabel="age at the base station, b")

@@ -42,7 +42,7 @@ def show_tasks(rows: Rows) -> None:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of (done, total): a bar on a terminal, and a line for each tenth in a log."""
+    """Yield a function of (done, total): a bar on a terminal, else a line for each tenth."""
     errors, logged = Console(stderr=True, highlight=False), -1
     columns = (label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     bar = Progress(*columns, console=errors, transient=True, redirect_stdout=False)
