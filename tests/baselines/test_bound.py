@@ -1,0 +1,58 @@
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+
+import plain
+from isac_baselines import evaluate, lower_bound, reference, solve
+from isac_gym import TASKS, Scenario, load_scenario
+from samples import CHEAP, RELIABLE, scenarios
+
+HARD = [name for name in TASKS if not name.startswith("paper-")]
+
+
+def cost(policy, scenario):
+    scenario = load_scenario(scenario)
+    return evaluate(policy, scenario, episodes=100_000 // scenario.n_sources, slots=90).cost
+
+
+@settings(max_examples=40)
+@given(scenarios())
+def test_the_bound_never_exceeds_the_optimum(scenario):
+    assert lower_bound(scenario) <= plain.joint_optimum(scenario)
+
+
+@pytest.mark.parametrize("gamma", [0.5, 0.99])
+def test_the_bound_is_tight_where_the_budget_does_not_bind(gamma):
+    expected = (solve(CHEAP, gamma).cost + solve(RELIABLE, gamma).cost) / 2
+    assert expected * 0.9999 <= lower_bound(Scenario([CHEAP, RELIABLE], gamma, 2)) <= expected
+
+
+@pytest.mark.parametrize(
+    ("rule", "least", "gain"), [("exact", 6.37, -0.002), ("at_most", 6.26, 0.01)]
+)
+def test_the_papers_nonindexable_scenario(rule, least, gain):
+    scenario = replace(load_scenario("paper-nonindexable"), budget_rule=rule)
+    assert least <= lower_bound(scenario) <= cost("lagrangian", scenario)
+    assert cost("lagrangian", scenario) <= (1 - gain) * cost("whittle", scenario)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", TASKS)
+def test_the_best_reference_is_near_the_bound(task):
+    lagrangian, whittle = (
+        evaluate(name, task, "simulate", 100_000 // load_scenario(task).n_sources, slots=90)
+        for name in ("lagrangian", "whittle")
+    )
+    assert reference(task).cost <= lagrangian.cost + lagrangian.half_width + 0.02
+    assert reference(task).gap_percent(lagrangian.cost) <= 2
+    assert lagrangian.cost <= 1.002 * whittle.cost
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", HARD)
+def test_simple_rules_lose_five_percent(task):
+    rules = ["greedy", "round_robin"]
+    if load_scenario(task).is_single:
+        rules = [lambda _: 0, lambda _: 1, lambda _: 2, lambda ages: int(ages[0] > ages[1])]
+    assert min(cost(rule, task) for rule in rules) >= 1.05 * cost("lagrangian", task)
