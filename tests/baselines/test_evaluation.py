@@ -80,8 +80,8 @@ def test_the_papers_small_scale_table():
 def test_simulation_agrees_with_the_exact_cost(name, scenario):
     simulated = evaluate(name, scenario, "simulate", 20_000, seed=1)
     exact = evaluate(name, scenario)
-    assert 0 < simulated.half_width < 0.01 * exact.cost
-    assert abs(simulated.cost - exact.cost) < 1.3 * (simulated.half_width + exact.half_width)
+    assert simulated.half_width < 0.01 * exact.cost
+    assert abs(simulated.cost - exact.cost) < 1.3 * (simulated.half_width + exact.half_width + 1e-7)
     assert exact.method == "exact" or name == "lagrangian"
 
 

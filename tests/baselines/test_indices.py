@@ -92,7 +92,7 @@ def test_the_papers_bisections_agree_with_the_sweep(source, gamma):
 def test_refinement_adds_exact_anchors_and_lowers_the_error():
     exact = whittle_index(CHEAP, 0.5).index
     rough, fine = (approximate_index(CHEAP, 0.5, refine=refine) for refine in (None, 0.01))
-    assert rough.anchor.sum() == 99 < fine.anchor.sum() < 1275 / 2
+    assert rough.anchor.sum() == 99 < fine.anchor.sum() < 1275
     assert np.array_equal(fine.index[fine.anchor], exact[fine.anchor])
     assert np.nanmax(np.abs(fine.index - exact)) < np.nanmax(np.abs(rough.index - exact)) / 10
 

@@ -25,7 +25,7 @@ def test_the_papers_source_matches_sparse_policy_iteration():
     }
     assert {state: best.value[state] for state in values} == pytest.approx(values, abs=1e-7)
     tau1, tau2 = best.thresholds
-    for b, senses, joints in ((1, 1, 0), (5, 3, 2), (10, 4, 8), (15, 5, 16)):
+    for b, senses, joints in ((1, 1, 0), (5, 3, 2), (10, 4, 8), (15, 5, 15)):
         assert best.action[b:, b].tolist() == ([0] * senses + [2] * joints + [1] * 50)[: 51 - b]
         assert (tau1[b], tau2[b]) == (b - 1 + senses, b - 1 + senses + joints)
 

@@ -27,8 +27,8 @@ def test_subprocesses_work_after_the_parent_used_all_cores(method):
         from isac_baselines import evaluate
         evaluate("greedy", "mixed-100", episodes=1000, slots=5)
         name, seen = "isac_gym:isac_gym/MultiSource-v0", []
-        maker = lambda: gym.make(name)
-        for envs in gym.vector.AsyncVectorEnv([maker] * 2, context={method!r}), gym.make_vec(name, 2):
+        apart = gym.vector.AsyncVectorEnv([lambda: gym.make(name)] * 2, context={method!r})
+        for envs in apart, gym.make_vec(name, 2):
             envs.reset(seed=0)
             seen.append([envs.step(np.ones((2, 10), int))[0] for _ in range(9)])
             envs.close()

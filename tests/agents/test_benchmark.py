@@ -1,0 +1,196 @@
+import csv
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from isac_agents import load_agent, load_results, run_benchmark
+from isac_agents.aggregate import interquartile_mean
+from isac_baselines import evaluate, reference
+from isac_gym import save_scenario
+from samples import ROOT, TINY
+
+pytestmark = pytest.mark.slow
+
+POLICIES = """
+import os, pathlib, random, time
+
+def noisy(ages):
+    while os.path.exists("hold"):
+        pathlib.Path("held").touch()
+        time.sleep(0.05)
+    return [random.randrange(4) for _ in ages[::2]]
+
+def raises(ages):
+    return 1 / 0
+
+def crashes(ages):
+    os._exit(1)
+"""
+ARGUMENTS = [
+    *("benchmark", "tiny.toml", "paper-nonindexable", "--agents", "ranker", "--steps", "640"),
+    *("--references", "whittle,random", "--policy", "mine=own:noisy", "--seeds", "2"),
+    *("--episodes", "20"),
+]
+
+
+def command(*more):
+    return [sys.executable, "-m", "isac_cli", *ARGUMENTS, *map(str, more)]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def finished(out):
+    return {p: p.stat().st_mtime_ns for p in out.glob("jobs/*/[!.]*.json")}
+
+
+def tables(out):
+    return [(out / f"{name}.csv").read_text() for name in ("results", "pairs", "overall")]
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """A user's folder, with an unbroken benchmark in it."""
+    folder = tmp_path_factory.mktemp("home")
+    (folder / "own.py").write_text(POLICIES)
+    save_scenario(TINY, folder / "tiny.toml")
+    subprocess.run(command("--out", "unbroken"), cwd=folder, check=True)
+    return folder
+
+
+def test_the_rows_are_what_evaluate_gives(home):
+    with (home / "unbroken/results.csv").open() as file:
+        rows = {(r["scenario"], r["policy"], r["seed"]): r for r in csv.DictReader(file)}
+    assert len(rows) == 2 * 4 * 2
+    task, row = "paper-nonindexable", rows["paper-nonindexable", "ranker", "1"]
+    agent = load_agent(home / "unbroken/runs" / task / "ranker.1")
+    cost, whittle = (evaluate(p, task, episodes=20, seed=1).cost for p in (agent, "whittle"))
+    best, zero = reference(task).cost, evaluate("random", task, "exact").cost
+    expected = {
+        "cost": cost,
+        "gap_percent": 100 * (cost / best - 1),
+        "score": (zero - cost) / (zero - best),
+        "vs_whittle_percent": 100 * (cost / whittle - 1),
+    }
+    assert {key: float(row[key]) for key in expected} == pytest.approx(expected)
+    assert (row["reference"], rows["tiny", "random", "0"]["reference"]) == (
+        "lower_bound",
+        "optimal",
+    )
+    assert float(rows["tiny", "random", "0"]["score"]) == 0
+
+
+def test_a_killed_benchmark_resumes_and_leaves_no_worker(home):
+    out = home / "killed"
+    (home / "hold").touch()
+    process = subprocess.Popen(command("--out", out), cwd=home)
+    try:
+        wait_for((home / "held").exists)
+        workers = psutil.Process(process.pid).children(recursive=True)
+        second = subprocess.run(command("--out", out), cwd=home, capture_output=True, text=True)
+        assert "another process is writing" in second.stderr
+    finally:
+        process.kill()
+        process.wait()
+    for worker in workers:
+        wait_for(lambda w=worker: not _alive(w))
+    (home / "hold").unlink()
+    before = finished(out)
+    assert 0 < len(before) < len(finished(home / "unbroken"))
+    assert load_results(out).failures
+    subprocess.run(command("--out", out, "--workers", 1), cwd=home, check=True)
+    assert before.items() <= finished(out).items()
+    assert tables(out) == tables(home / "unbroken")
+
+
+def _alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.fixture
+def scheduler(tmp_path):
+    """A real scheduler and two workers, which start in an empty folder."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"tcp://127.0.0.1:{free.getsockname()[1]}"
+    dask = [sys.executable, "-m", "dask"]
+    local = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = [*dask, "worker", address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny"]
+    commands = [[*dask, "scheduler", "--host", address, *local], worker + local, worker + local]
+    processes = [subprocess.Popen(each, cwd=tmp_path) for each in commands]
+    try:
+        from distributed import Client
+
+        with Client(address, timeout=120) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_dask_gives_the_same_results_even_after_a_kill(home, scheduler, tmp_path):
+    out = home / "dask"
+    process = subprocess.Popen(command("--out", out, "--scheduler", scheduler), cwd=home)
+    try:
+        wait_for(lambda: len(finished(out)) >= 3 or process.poll() is not None)
+    finally:
+        process.kill()
+        process.wait()
+    before = finished(out)
+    subprocess.run(command("--out", out, "--scheduler", scheduler), cwd=home, check=True)
+    assert before.items() <= finished(out).items()
+    assert tables(out) == tables(home / "unbroken")
+    assert load_agent(out / "runs/tiny/ranker.0").steps == 640
+    assert not os.listdir(tmp_path)
+
+
+def test_a_failed_job_is_reported_and_loses_no_other(home, tmp_path):
+    own = {name: f"{home / 'own.py'}:{name}" for name in ("crashes", "raises", "noisy")}
+    results = run_benchmark(
+        TINY, tmp_path, references=["greedy"], policies=own, episodes=9, workers=1
+    )
+    crashed, raised = results.failures
+    assert "died" in crashed["reason"]
+    assert "ZeroDivisionError" in raised["reason"]
+    assert {row["policy"] for row in results.tables["results"]} == {"greedy", "noisy"}
+
+
+def test_a_folder_with_other_contents_is_left_alone(home, tmp_path):
+    before = tables(home / "unbroken")
+    with pytest.raises(ValueError, match="other settings"):
+        run_benchmark(TINY, home / "unbroken")
+    assert tables(home / "unbroken") == before
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(ValueError, match=r"results\.csv but no benchmark"):
+        run_benchmark(TINY, tmp_path)
+
+
+def test_a_benchmark_of_format_1_opens():
+    results = load_results(ROOT / "tests/stored/benchmark-1")
+    assert not results.failures
+    assert results.tables["results"][0]["cost"] == pytest.approx(0.15 * 50.65644065)
+    assert all(results.tables.values())
+    assert results.maps["paper-single"].keys() == {"optimal", "ppo", "dqn", "ranker"}
+
+
+def test_the_interquartile_mean_and_its_bootstrap():
+    assert interquartile_mean([[-90, 1, 2, 3], [4, 5, 6, 90]])[0] == 3.5
+    # Tasks are fixed, so a spread between them alone widens nothing.
+    assert interquartile_mean([[0, 0], [1, 1]]) == (0.5, 0.5, 0.5)
+    # On normal data the IQM's standard error is 1.093 / √n.
+    _, low, high = interquartile_mean([np.random.default_rng(0).normal(size=2000)])
+    assert high - low == pytest.approx(2 * 1.96 * 1.093 / 2000**0.5, rel=0.12)

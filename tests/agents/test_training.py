@@ -1,0 +1,156 @@
+import json
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import plain
+from isac_agents import AGENT_NAMES, default_settings, load_agent, train
+from isac_baselines import evaluate, reference
+from isac_gym import TASKS, Scenario, load_scenario
+from samples import ROOT, SINGLE, TINY, python
+
+QUICK = {"steps": 3000, "segments": 3, "num_envs": 16}
+each_agent = pytest.mark.parametrize("name", AGENT_NAMES)
+
+
+def same_weights(first, second):
+    return all(map(torch.equal, first.model.policy.parameters(), second.model.policy.parameters()))
+
+
+@pytest.fixture(scope="module")
+def ranker():
+    return train(TINY, "ranker", curve=False, **QUICK)
+
+
+@pytest.mark.slow
+@each_agent
+@pytest.mark.parametrize("scenario", ["single-costly-link", TINY])
+def test_it_learns(name, scenario):
+    agent = train(scenario, name, steps=60_000, segments=6)
+    assert agent.model.gamma == load_scenario(scenario).gamma
+    gap = reference(scenario).gap_percent(evaluate(agent, scenario).cost)
+    assert gap < 2 < agent.curve[0].gap_percent
+
+
+@pytest.mark.slow
+def test_a_ranker_from_ten_sources_schedules_a_thousand():
+    agent, large = (
+        train("mixed-10", "ranker", 60_000, curve=False),
+        load_scenario("mixed-10").resized(1000),
+    )
+    ours, whittle = (evaluate(p, large, episodes=5, slots=60).cost for p in (agent, "whittle"))
+    assert ours < 1.03 * whittle
+
+
+@each_agent
+def test_one_seed_gives_one_model_and_no_global_state_moves(name):
+    def global_state():
+        numpy_state = np.random.get_state()  # noqa: NPY002
+        return (
+            random.getstate(),
+            numpy_state[1].tolist(),
+            numpy_state[2],
+            torch.get_rng_state().tolist(),
+        )
+
+    before = global_state()
+    first = train(TINY, name, seed=1, **QUICK)
+    assert global_state() == before
+    # Without the curve, nothing that knows the model is ever called.
+    assert same_weights(first, train(TINY, name, seed=1, curve=False, **QUICK))
+    assert not same_weights(first, train(TINY, name, seed=2, curve=False, **QUICK))
+
+
+@each_agent
+def test_an_interrupted_run_resumes_to_the_same_model(name, tmp_path):
+    def interrupt(done, total):
+        if done > total / 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(TINY, name, out=tmp_path, progress=interrupt, **QUICK)
+    stopped, seen = load_agent(tmp_path).steps, []
+    resumed = train(TINY, name, out=tmp_path, progress=lambda done, _: seen.append(done), **QUICK)
+    unbroken = train(TINY, name, **QUICK)
+    assert 0 < stopped < seen[0] == unbroken.steps
+    assert same_weights(resumed, unbroken)
+    assert [point.cost for point in resumed.curve] == [point.cost for point in unbroken.curve]
+    assert {p.name for p in tmp_path.glob("[!.]*")} == {"run.json", f"weights-{seen[0]}.pt"}
+
+
+def test_a_saved_agent_acts_alike_in_a_new_process(tmp_path):
+    ages = (
+        np.sort(np.random.default_rng(0).integers(1, 9, (50, 3, 2)))[..., ::-1]
+        .reshape(50, 6)
+        .tolist()
+    )
+    agents = [train(TINY, name, out=tmp_path / name, **QUICK) for name in AGENT_NAMES]
+    code = f"""
+        from isac_agents import load_agent
+        print([load_agent(name).predict({ages})[0].tolist() for name in {AGENT_NAMES}])
+    """
+    assert json.loads(python(code, tmp_path)) == [a.predict(ages)[0].tolist() for a in agents]
+
+
+@each_agent
+def test_a_run_of_format_1_opens(name):
+    agent = load_agent(ROOT / "tests/stored/benchmark-1/runs/paper-single" / f"{name}.0")
+    assert evaluate(agent, "paper-single").cost == pytest.approx(agent.curve[-1].cost, abs=1e-6)
+
+
+def test_another_run_is_not_overwritten_and_damage_is_named(tmp_path):
+    train(TINY, "ranker", out=tmp_path, **QUICK)
+    stored = (tmp_path / "run.json").read_text()
+    with pytest.raises(ValueError, match=r"settings\.tau is 0\.05 there, 0\.5 here"):
+        train(TINY, "ranker", out=tmp_path, tau=0.5, **QUICK)
+    assert (tmp_path / "run.json").read_text() == stored
+    next(tmp_path.glob("weights-*")).write_bytes(b"cut short")
+    with pytest.raises(ValueError, match="checksum"):
+        load_agent(tmp_path)
+    (tmp_path / "run.json").write_text(stored.replace('"format": 1', '"format": 2', 1))
+    with pytest.raises(ValueError, match="upgrade"):
+        load_agent(tmp_path)
+
+
+def test_a_misfit_says_why(ranker):
+    with pytest.raises(ValueError, match=r"source 1.*none of the 3 classes"):
+        evaluate(ranker, Scenario([TINY.sources[0], SINGLE], 0.7))
+    with pytest.raises(ValueError, match="budget = 1, and the scenario has 2"):
+        train(TINY, "dqn", curve=False, **QUICK).for_scenario(replace(TINY, budget=2))
+
+
+@pytest.mark.parametrize("rule", ["exact", "at_most"])
+def test_the_ranker_meets_any_budget(ranker, rule):
+    scenario = replace(TINY.resized(300, 70), budget_rule=rule)
+    actions = ranker.for_scenario(scenario).predict(np.tile([[1, 1], [2, 1], [2, 2]], 300))[0]
+    assert all(plain.feasible(scenario, action) for action in actions)
+
+
+def test_tensorboard_gets_the_gap(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    agent = train(TINY, "ppo", tensorboard=tmp_path, **QUICK)
+    logged = EventAccumulator(str(tmp_path)).Reload().Scalars("isac/gap_percent")
+    assert [e.value for e in logged] == pytest.approx([p.gap_percent for p in agent.curve])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"agent": "pp0"}, "did you mean 'ppo'"),
+        ({"agent": "ppo", "steps": 0}, r"steps.*\[1, "),
+        ({"agent": "ppo", "learning_rte": 1}, "did you mean 'learning_rate'"),
+        ({"agent": "dqn"}, "joint action"),
+    ],
+)
+def test_bad_settings(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        train("mixed-100", **arguments)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_task_has_settings(task):
+    assert all(default_settings(name, task)["steps"] > 0 for name in ("ppo", "ranker"))

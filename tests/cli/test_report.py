@@ -1,0 +1,77 @@
+import csv
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from isac_agents import run_benchmark
+from isac_cli.main import main
+from samples import ROOT
+
+pytestmark = pytest.mark.slow
+
+NAMES = ["<script>alert(1)</script>", "=SUM(A1)", "a_&%$x^{$\\", "[/bold] ../up"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    home = tmp_path_factory.mktemp("report")
+    (home / "own.py").write_text("def f(ages): return 1")
+    policies = dict.fromkeys(NAMES[:3], f"{home / 'own.py'}:f")
+    scenarios = dict.fromkeys(NAMES, "paper-single")
+    run_benchmark(
+        scenarios, home / "out", references=["greedy"], policies=policies, seeds=1, episodes=20
+    )
+    assert main(["report", str(home / "out")]) == 0
+    assert {path.name for path in home.iterdir()} == {"own.py", "out"}
+    return home / "out"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    installed = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=installed, args=["--disable-gpu"])
+
+
+def opened(browser, path):
+    """Open a report, and check that it is whole, quiet and needs no other file."""
+    page, events = browser.new_page(viewport={"width": 420, "height": 800}), []
+    for event in ("dialog", "console", "pageerror"):
+        page.on(event, lambda each: events.append(each))
+    page.on(
+        "request", lambda each: each.url.startswith(("data:", path.as_uri())) or events.append(each)
+    )
+    page.goto(path.as_uri())
+    assert not events
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 300)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 420
+    return page
+
+
+def test_names_stay_text_in_a_browser(browser, folder):
+    page = opened(browser, folder / "report.html")
+    assert page.locator("script").count() == 0
+    assert set(NAMES) <= set(page.locator("h2").all_inner_texts())
+    assert set(NAMES[:3]) <= set(page.locator("td").all_inner_texts())
+
+
+def test_the_report_shows_tables_curves_and_maps(browser, tmp_path):
+    copy = shutil.copytree(ROOT / "tests/stored/benchmark-1", tmp_path / "copy")
+    assert main(["report", str(copy)]) == 0
+    page = opened(browser, copy / "report.html")
+    assert page.get_by_role("cell", name="7.5985").first.is_visible()
+    assert page.get_by_alt_text("gap against training steps").is_visible()
+    assert page.get_by_alt_text("regret of each state").count() == 3
+
+
+def test_names_stay_text_in_csv(folder):
+    rows = csv.DictReader((folder / "results.csv").read_text().splitlines())
+    assert {row["scenario"] for row in rows} == {NAMES[0], "'=SUM(A1)", *NAMES[2:]}
+
+
+def test_names_stay_text_in_latex(folder):
+    text = (folder / "summary.tex").read_text()
+    assert r"a\_\&\%\$x\textasciicircum{}\{\$\textbackslash{} & greedy" in text
+    assert r"\textless{}script\textgreater{}" in text
+    assert "\n{[}/bold]" in text

@@ -1,0 +1,64 @@
+import re
+
+import pytest
+
+from isac_cli.main import cli
+from isac_gym import TASKS, load_scenario
+from samples import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_samples_run(page, tmp_path):
+    """A page's samples form one script, and `print(...)  # text` must print that text."""
+    script = "\n".join(blocks(page, "python"))
+    (tmp_path / "page.py").write_text(script, "utf-8")
+    printed = python(
+        "import subprocess, sys; subprocess.run([sys.executable, 'page.py'], check=True)", tmp_path
+    )
+    assert set(re.findall(r"print\(.*\)  # (.*)", script)) <= set(printed.splitlines())
+
+
+@each_page
+def test_the_commands_parse_and_the_files_load(page, tmp_path):
+    for block in blocks(page, "sh"):
+        for line in re.findall(r"^isac-gym ([^#\n]*)", block.replace("\\\n", ""), re.M):
+            name, *arguments = line.split()
+            assert cli.commands[name].make_context(name, arguments).params
+    for block in blocks(page, "toml"):
+        (tmp_path / "sample.toml").write_text(block, "utf-8")
+        assert load_scenario(tmp_path / "sample.toml").n_sources > 0
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for target, _, anchor in (
+        t.partition("#") for t in re.findall(r"\]\((\S+?)\)", page.read_text("utf-8"))
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_manual_lists_every_task():
+    text = (ROOT / "docs/benchmark.md").read_text("utf-8")
+    assert all(name in text and task.env_id in text for name, task in TASKS.items())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "most"), [("train_stock_ppo", 1), ("score_your_policy", 10), ("define_a_scenario", 10)]
+)
+def test_the_examples_end_near_the_optimum(name, most, tmp_path):
+    path = str(ROOT / "examples" / f"{name}.py")
+    printed = python(f"import runpy; runpy.run_path({path!r}, run_name='__main__')", tmp_path)
+    assert -1e-9 <= float(re.findall(r"gap (\S+)%", printed)[-1]) <= most
