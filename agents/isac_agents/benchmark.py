@@ -32,8 +32,7 @@ def run_benchmark(
 ) -> Results:
     """Evaluate every policy on every scenario, store all in `out`, and return the tables.
 
-    The same call resumes an interrupted benchmark, and runs failed jobs again. Jobs run in new
-    processes, so a script calls this under `if __name__ == "__main__":`.
+    The same call resumes an interrupted benchmark, and runs failed jobs again.
 
     Args:
         scenarios: one or several, or a mapping from a name to each.

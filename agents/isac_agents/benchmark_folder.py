@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from isac_agents.plan import Job, Plan
+from isac_agents.process import Reply
 from isac_agents.storage import (
     first_difference,
     json_bytes,
@@ -14,7 +15,6 @@ from isac_agents.storage import (
     read_record,
     write_atomically,
 )
-from isac_agents.workers import Reply
 
 FORMAT_VERSION = 1
 BENCHMARK_FILE = "benchmark.json"

@@ -10,8 +10,8 @@ import numpy as np
 
 from isac_agents.isolation import isolated
 from isac_agents.plan import Job
+from isac_agents.process import Reply
 from isac_agents.storage import library_versions
-from isac_agents.workers import Reply
 from isac_baselines import age_metrics, evaluate, make_policy, reference, solve
 from isac_baselines.controllers import NotStationaryError, controller_for
 from isac_baselines.exact import single_actions

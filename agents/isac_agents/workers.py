@@ -1,90 +1,49 @@
 """Where jobs run: local processes, or a Dask cluster. Replies come in order of completion."""
 
-import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass, field
-from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from queue import LifoQueue
+from typing import TypeVar
 
+from isac_agents.process import JobProcess, Reply
 from isac_gym.extras import require
 
 Job = TypeVar("Job")
 
 
-@dataclass(frozen=True)
-class Reply:
-    """A job's record and the files of its saved run, or else its error."""
-
-    record: dict[str, Any] = field(default_factory=dict)
-    files: dict[str, bytes] = field(default_factory=dict)
-    error: str | None = None
-    trace: str = ""
-
-
-_DIED = (
-    "its worker process died: it ran out of memory or crashed, or the calling script lacks "
-    "`if __name__ == '__main__':`"
-)
-
-
-def _start_worker(threads: int, lifeline: Connection) -> None:
-    for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ.setdefault(variable, str(threads))
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def end_with_parent() -> None:
-        try:
-            lifeline.recv()  # Nothing is ever sent; the pipe closes with the parent.
-        finally:
-            os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-
-
 def run_locally(
     work: Callable[[Job], Reply], jobs: Sequence[Job], workers: int, threads: int
 ) -> Generator[tuple[Job, Reply], None, None]:
-    """Run jobs on local processes. Each has a pool of its own, so a crash costs only its job."""
-    context = multiprocessing.get_context("spawn")
-    lifeline, held = context.Pipe(duplex=False)
-    waiting = list(reversed(jobs))
-    pools: list[ProcessPoolExecutor] = []
-    running: dict[Future[Reply], tuple[Job, ProcessPoolExecutor]] = {}
+    """Run jobs on `workers` processes of `threads` threads each."""
+    processes = [JobProcess(threads) for _ in range(workers)]
+    idle: LifoQueue[JobProcess] = LifoQueue()
+    for process in processes:
+        idle.put(process)
 
-    def hand_out(pool: ProcessPoolExecutor | None) -> None:
-        if pool is None:
-            pools.append(
-                pool := ProcessPoolExecutor(1, context, _start_worker, (threads, lifeline))
-            )
+    def run(job: Job) -> Reply:
+        process = idle.get()
         try:
-            future = pool.submit(work, waiting[-1])
-        except BrokenProcessPool:
-            return hand_out(None)
-        running[future] = waiting.pop(), pool
-        return None
+            return process.run(work, job)
+        finally:
+            idle.put(process)
 
+    pool = ThreadPoolExecutor(workers)
     try:
-        for _ in range(min(workers, len(jobs))):
-            hand_out(None)
-        while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, pool = running.pop(future)
-                died = isinstance(future.exception(), BrokenProcessPool)
-                yield job, Reply(error=_DIED) if died else future.result()
-                if waiting:
-                    hand_out(pool)
+        futures = {pool.submit(run, job): job for job in jobs}
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
     finally:
-        if running:
-            held.close()
-        for pool in pools:
-            pool.shutdown(cancel_futures=True)
-        held.close()
-        lifeline.close()
+        for process in processes:
+            process.kill()
+        pool.shutdown(cancel_futures=True)
+        for process in processes:
+            process.close()
+
+
+def _run_apart(work: Callable[[Job], Reply], job: Job) -> Reply:
+    with closing(JobProcess(threads=1)) as process:
+        return process.run(work, job)
 
 
 def run_on_dask(
@@ -92,18 +51,18 @@ def run_on_dask(
 ) -> Generator[tuple[Job, Reply], None, None]:
     """Run jobs on the workers of a Dask scheduler, waiting for them if there are none yet."""
     require("a scheduler", "cluster", "distributed")
-    from distributed import Client, as_completed
+    import distributed
 
     try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"no Dask scheduler answers at {scheduler!r}: {error}") from None
     with client:
         futures = {
-            client.submit(work, job, pure=False, priority=-place): job
+            client.submit(_run_apart, work, job, pure=False, priority=-place): job
             for place, job in enumerate(jobs)
         }
-        for future in as_completed(futures, loop=client.loop):
+        for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 reply = future.result()
             except Exception as error:

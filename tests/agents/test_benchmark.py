@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -17,6 +18,8 @@ from samples import ROOT, TINY
 
 pytestmark = pytest.mark.slow
 
+# Too many sources for an exact optimum, and a γ that keeps simulations short.
+WIDE = replace(TINY.resized(20, 6), gamma=0.2)
 POLICIES = """
 import os, pathlib, random, time
 
@@ -33,7 +36,7 @@ def crashes(ages):
     os._exit(1)
 """
 ARGUMENTS = [
-    *("benchmark", "tiny.toml", "paper-nonindexable", "--agents", "ranker", "--steps", "640"),
+    *("benchmark", "tiny.toml", "wide.toml", "--agents", "ranker", "--steps", "640"),
     *("--references", "whittle,random", "--policy", "mine=own:noisy", "--seeds", "2"),
     *("--episodes", "20"),
 ]
@@ -64,6 +67,7 @@ def home(tmp_path_factory):
     folder = tmp_path_factory.mktemp("home")
     (folder / "own.py").write_text(POLICIES)
     save_scenario(TINY, folder / "tiny.toml")
+    save_scenario(WIDE, folder / "wide.toml")
     subprocess.run(command("--out", "unbroken"), cwd=folder, check=True)
     return folder
 
@@ -72,8 +76,8 @@ def test_the_rows_are_what_evaluate_gives(home):
     with (home / "unbroken/results.csv").open() as file:
         rows = {(r["scenario"], r["policy"], r["seed"]): r for r in csv.DictReader(file)}
     assert len(rows) == 2 * 4 * 2
-    task, row = "paper-nonindexable", rows["paper-nonindexable", "ranker", "1"]
-    agent = load_agent(home / "unbroken/runs" / task / "ranker.1")
+    task, row = WIDE, rows["wide", "ranker", "1"]
+    agent = load_agent(home / "unbroken/runs/wide/ranker.1")
     cost, whittle = (evaluate(p, task, episodes=20, seed=1).cost for p in (agent, "whittle"))
     best, zero = reference(task).cost, evaluate("random", task, "exact").cost
     expected = {

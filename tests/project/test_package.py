@@ -51,8 +51,9 @@ def test_the_wheel_runs_outside_the_checkout_with_no_torch(tmp_path):
         import sys, isac_cli.main
         sys.stderr = sys.stdout
         print(isac_cli.__file__)
-        assert isac_cli.main.main("benchmark paper-single --references whittle --out b".split()) == 0
-        assert isac_cli.main.main("train paper-single --agent ppo --out r".split()) == 1
+        run = lambda line: isac_cli.main.main(line.split())
+        assert run("benchmark paper-single --references whittle --out b") == 0
+        assert run("train paper-single --agent ppo --out r") == 1
     """
     lines = python(code, tmp_path, PYTHONPATH=str(site)).splitlines()
     assert lines[0].startswith(str(site))
