@@ -34,14 +34,14 @@ def _fingerprint(module: str) -> str:
     return digest.hexdigest()[:12]
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Callable[..., Any]:
     """Compile `function` on first use, free of the GIL and cached on disk where that is possible.
 
     numba only notices edits to a kernel's own file, so the cache entry's name carries a hash of
     the files that it calls into. Import other kernels by name for that hash to see them.
     """
     function.__qualname__ += "_" + _fingerprint(function.__module__)
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Nowhere to write: compile in each process instead.
@@ -49,6 +49,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(AttributeError):  # These are numba's private names.
         _name_entries_by_signature(compiled._cache._cache_file)
     return compiled
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel that makes no array, and so need not count references.
+
+    Otherwise each `inline` call that takes arrays costs atomic updates, ten times its real work.
+    """
+    return kernel(function, allocates=False)
 
 
 def _name_entries_by_signature(files: Any) -> None:

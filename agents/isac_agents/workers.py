@@ -1,8 +1,8 @@
 """Where jobs run: local processes, or a Dask cluster. Replies come in order of completion."""
 
+import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import closing
 from queue import LifoQueue
 from typing import TypeVar
 
@@ -10,6 +10,8 @@ from isac_agents.process import JobProcess, Reply
 from isac_gym.extras import require
 
 Job = TypeVar("Job")
+
+_THREAD = threading.local()
 
 
 def run_locally(
@@ -41,9 +43,13 @@ def run_locally(
             process.close()
 
 
-def _run_apart(work: Callable[[Job], Reply], job: Job) -> Reply:
-    with closing(JobProcess(threads=1)) as process:
-        return process.run(work, job)
+def _run_apart(benchmark: str, work: Callable[[Job], Reply], job: Job) -> Reply:
+    """Keep a process for each thread of a Dask worker. A new benchmark must import code afresh."""
+    if getattr(_THREAD, "benchmark", None) != benchmark:
+        if hasattr(_THREAD, "process"):
+            _THREAD.process.close()
+        _THREAD.benchmark, _THREAD.process = benchmark, JobProcess(threads=1)
+    return _THREAD.process.run(work, job)
 
 
 def run_on_dask(
@@ -59,7 +65,7 @@ def run_on_dask(
         raise ValueError(f"no Dask scheduler answers at {scheduler!r}: {error}") from None
     with client:
         futures = {
-            client.submit(_run_apart, work, job, pure=False, priority=-place): job
+            client.submit(_run_apart, client.id, work, job, pure=False, priority=-place): job
             for place, job in enumerate(jobs)
         }
         for future in distributed.as_completed(futures, loop=client.loop):

@@ -11,7 +11,7 @@ import numpy as np
 
 from isac_gym import Source
 from isac_gym.dynamics import IDLE, advance, slot_cost
-from isac_gym.jit import inline, kernel
+from isac_gym.jit import inline, kernel, lean_kernel
 
 # Action values this close, relative to their size, are tied; the lowest action then wins.
 TIE = 1e-13
@@ -43,7 +43,7 @@ def action_value(arm: Arm, value: np.ndarray, m: int, b: int, action: int) -> fl
     return slot_cost(m, arm.weight, arm.cost[action]) + arm.gamma * (lost + chance * (won - lost))
 
 
-@kernel
+@lean_kernel
 def head_equation(
     arm: Arm, policy: np.ndarray, head: int, row: np.ndarray, diagonal: np.ndarray
 ) -> tuple[float, float]:
@@ -142,7 +142,7 @@ def _back_up(
     return bool(policy[m, b] != before)
 
 
-@kernel
+@lean_kernel
 def _backward_pass(
     arm: Arm, heads: np.ndarray, policy: np.ndarray, value: np.ndarray, choices: int
 ) -> int:
@@ -174,7 +174,7 @@ def policy_iteration(arm: Arm, policy: np.ndarray, value: np.ndarray, choices: i
         previous = total
 
 
-@kernel
+@lean_kernel
 def greedy_tables(arm: Arm, value: np.ndarray, q: np.ndarray, action: np.ndarray) -> float:
     """Fill `q` and the best of the three active actions; return the Bellman residual."""
     residual = 0.0

@@ -23,7 +23,7 @@ from isac_baselines.limits import check_memory
 from isac_baselines.states import state_ages
 from isac_gym import IDLE, SENSE, Scenario
 from isac_gym.checks import TooLargeError
-from isac_gym.jit import core_count, in_threads, kernel, shares
+from isac_gym.jit import core_count, in_threads, kernel, lean_kernel, shares
 
 # From a batch of ages, shaped (2, members, N), to the modes asked for.
 Rule = Callable[[np.ndarray], np.ndarray]
@@ -88,7 +88,7 @@ class _Actions:
         self.start.append(len(self.chance))
 
 
-@kernel
+@lean_kernel
 def _follow(
     space: JointSpace,
     rows: np.ndarray,
@@ -97,11 +97,11 @@ def _follow(
     achieved: np.ndarray,
     edge_start: np.ndarray,
     edges: np.ndarray,
+    scratch: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     """Write the joint number that each outcome of each state's action leads to."""
-    scratch = np.empty(rows.shape[1], np.int64)
     for state in range(start, stop):
         first = action_start[action[state]]
         for k in range(edge_start[state + 1] - edge_start[state]):
@@ -182,7 +182,10 @@ def joint_cost(scenario: Scenario, rule: Rule, symmetric: bool = False) -> float
         edges = np.empty(edge_start[-1], np.uint32)
         achieved = np.frombuffer(bytes(actions.achieved), np.int8).reshape(-1, n)
         follow = partial(_follow, space, rows, action, action_start, achieved, edge_start, edges)
-        in_threads(lambda part: follow(*part), shares(len(rows), core_count()))  # noqa: B023
+        in_threads(
+            lambda part, follow=follow: follow(np.empty(n, np.int64), *part),  # type: ignore[misc]
+            shares(len(rows), core_count()),
+        )
         known, done = _enrol(edges, place, queue, known), done + len(rows)
         cost = (ages[0] * weights).sum(axis=1) + np.array(actions.cost)[action]
         parts.append((cost, action_start[action], counts, edges))

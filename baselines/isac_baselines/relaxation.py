@@ -20,7 +20,7 @@ from isac_baselines.states import row_of, state_count, successors
 from isac_baselines.truncation import cap_of, capped
 from isac_gym import IDLE, Scenario, load_scenario
 from isac_gym.dynamics import slot_cost
-from isac_gym.jit import in_threads, inline, kernel
+from isac_gym.jit import in_threads, inline, kernel, lean_kernel
 from isac_gym.scenario_file import ScenarioLike
 
 # A lower cap only lowers costs, so the bound stays true under this one.
@@ -64,19 +64,22 @@ def _served_share(profit: float, width: float) -> float:
     return min(max(0.5 + profit / (2 * width), 0.0), 1.0) if width > 0 else 1.0 * (profit > 0)
 
 
-@kernel
+@lean_kernel
 def _plan(
     arm: Arm,
     following: np.ndarray,
     prices: np.ndarray,
     width: float,
-    tail: np.ndarray,
+    value: np.ndarray,
+    earlier: np.ndarray,
     reachable_only: bool,
     gain: np.ndarray,
     mode: np.ndarray,
 ) -> float:
-    """Work back from the tail's values, fill gain and mode [slot, row], and return V(1, 1)."""
-    value, earlier = tail.copy(), tail.copy()
+    """Work back from the tail's values, fill gain and mode [slot, row], and return V(1, 1).
+
+    `value` and `earlier` come as two copies of those values, and are overwritten.
+    """
     for slot in range(len(prices) - 1, -1, -1):
         for m in range(1, (min(arm.cap, slot + 1) if reachable_only else arm.cap) + 1):
             for row in range(row_of(m, 1), row_of(m + 1, 1)):
@@ -97,7 +100,7 @@ def _relax(
     slots, size = len(prices), len(following)
     tail = _tail(arm, prices[-1], policy)
     gain, mode = np.empty((slots - 1, size)), np.empty((slots - 1, size), np.int8)
-    value = _plan(arm, following, prices[:-1], width, tail[0], True, gain, mode)
+    value = _plan(arm, following, prices[:-1], width, tail[0].copy(), tail[0], True, gain, mode)
     activity, mass, later = np.zeros(slots), np.zeros(size), np.zeros(size)
     mass[0] = 1.0
     for slot in range(slots - 1):
@@ -168,7 +171,7 @@ class Relaxation:
             arm, own = self.arms[i], (len(self.prices), starts[i + 1] - starts[i])
             tail = _tail(arm, self.prices[-1], np.zeros((arm.cap + 1,) * 2, np.int8))[0]
             gain, mode = np.empty(own), np.empty(own, np.int8)
-            _plan(arm, successors(arm.cap), self.prices, 0.0, tail, False, gain, mode)
+            _plan(arm, successors(arm.cap), self.prices, 0.0, tail.copy(), tail, False, gain, mode)
             # One unit for all classes keeps their order, and any weight within float32.
             gains[:, starts[i] : starts[i + 1]] = gain / unit
             modes[:, starts[i] : starts[i + 1]] = mode

@@ -9,7 +9,7 @@ import numpy as np
 
 from isac_baselines.arm import TIE, Arm, head_equation
 from isac_gym.dynamics import COMM, IDLE, JOINT, SENSE, advance, slot_cost
-from isac_gym.jit import inline, kernel
+from isac_gym.jit import inline, kernel, lean_kernel
 
 LEVEL, SLOPE = 0, 1
 
@@ -50,7 +50,7 @@ def _rebuild(
         heads[LEVEL, i + 1], heads[SLOPE, i + 1] = level, slope
 
 
-@kernel
+@lean_kernel
 def _replace_equation(
     arm: Arm,
     policy: np.ndarray,
@@ -114,7 +114,7 @@ def _settle(
     lines[SLOPE, m, b] = slope + arm.gamma * lines[SLOPE, lost_m, lost_b]
 
 
-@kernel
+@lean_kernel
 def _settle_edges(
     arm: Arm, policy: np.ndarray, heads: np.ndarray, lines: np.ndarray, diagonal: np.ndarray
 ) -> None:
@@ -149,7 +149,7 @@ def _larger(first: float, second: float) -> float:
     return first if first > second else second
 
 
-@kernel
+@lean_kernel
 def _next_switch(
     arm: Arm,
     policy: np.ndarray,
@@ -203,7 +203,7 @@ def _next_switch(
     return best, best_m, best_b
 
 
-@kernel
+@lean_kernel
 def _best_mode(
     arm: Arm, heads: np.ndarray, lines: np.ndarray, m: int, b: int, subsidy: float
 ) -> tuple[float, int]:
