@@ -90,6 +90,8 @@ def scenario_from_dict(data: dict[str, Any]) -> Scenario:
         raise ValueError(
             f"format is {version}, and this release reads up to {FORMAT_VERSION}; upgrade isac-gym"
         )
+    if misplaced := [key for key in data if key in _SOURCE_KEYS]:
+        raise ValueError(f"{misplaced[0]} belongs under a [[sources]] line")
     check_keys("key", data, _SCENARIO_KEYS)
     tables = data.get("sources")
     tables = [tables] if isinstance(tables, dict) else tables
@@ -123,6 +125,8 @@ def _source(table: dict[str, Any]) -> tuple[Source, int]:
     if isinstance(table["success"], list):
         _check_fractions("success", table["success"])
     cap, weight = _whole(table, "max_age", None), table.get("weight", 1.0)
+    if isinstance(cap, str | float):
+        raise ValueError(f"max_age must be an integer, or left out for no cap, got {brief(cap)}")
     source = Source(table["success"], table["cost"], cap, weight)
     return source, check_integer("count", _whole(table, "count", 1), 1, MAX_SOURCES)
 

@@ -36,7 +36,10 @@ def summary_table(rows: list[Row]) -> list[Row]:
     """Return a row for each scenario and policy: medians over the seeds, and the worst gap."""
     return [
         {"scenario": task, "policy": policy, "seeds": len(own)}
-        | {key: _over(median, own, key) for key in ("cost", "half_width", "gap_percent")}
+        | {
+            key: _over(median, own, key)
+            for key in ("cost", "half_width", "gap_percent", "gap_half_width_percent")
+        }
         | {"worst_gap_percent": _over(max, own, "gap_percent"), "reference": own[0]["reference"]}
         | {
             key: _over(median, own, key)

@@ -93,10 +93,13 @@ def _load(folder: Path) -> Results:
 
 def _row(run: dict[str, Any], scale: dict[str, Any] | None) -> Row:
     row = {key: run[key] for key in ("seed", "cost", "half_width")}
-    row |= dict.fromkeys(("gap_percent", "reference", "reference_cost", "score"))
+    row |= dict.fromkeys(
+        ("gap_percent", "gap_half_width_percent", "reference", "reference_cost", "score")
+    )
     if scale is not None:
         best, zero = Reference(scale["reference_cost"], scale["reference"]), scale["zero_cost"]
         row["gap_percent"] = best.gap_percent(run["cost"])
+        row["gap_half_width_percent"] = 100 * run["half_width"] / best.cost
         row["reference_cost"], row["reference"] = best
         if (
             zero - best.cost > 1e-7 * best.cost

@@ -7,6 +7,7 @@ holds one whole checkpoint at every moment. Nothing in it is a pickle of our cla
 import hashlib
 import io
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -111,4 +112,10 @@ def open_run(folder: Path, resume: bool) -> tuple[Agent, Learner]:
 def load_agent(path: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Agent:
     """Return the agent that `train` saved in a folder, for its own scenario or for `scenario`."""
     agent = open_run(Path(path), resume=False)[0]
+    if agent.steps < agent.settings["steps"]:
+        warnings.warn(
+            f"this {agent.name} run is unfinished, at {agent.steps} of {agent.settings['steps']} "
+            "steps; the call that started it resumes it",
+            stacklevel=2,
+        )
     return agent if scenario is None else agent.for_scenario(scenario)

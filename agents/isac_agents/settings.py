@@ -21,7 +21,11 @@ from isac_gym.scenario_file import ScenarioLike
 
 
 def _integer(low: int, high: int) -> Any:
-    return field(metadata={"check": partial(check_integer, low=low, high=high)})
+    def check(name: str, value: Any) -> int:
+        whole = isinstance(value, float) and value.is_integer()  # As in steps=1e5.
+        return check_integer(name, int(value) if whole else value, low, high)
+
+    return field(metadata={"check": check})
 
 
 def _number(low: float, high: float = math.inf, strict: bool = False) -> Any:

@@ -16,8 +16,8 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from isac_agents.settings import AGENT_NAMES
+from isac_baselines import POLICY_NAMES
 from isac_gym.checks import brief, suggestion
 from isac_gym.extras import require_agents
 
@@ -85,14 +85,14 @@ class UserPolicy:
 
 def pack_policy(spec: str | os.PathLike[str]) -> UserPolicy:
     """Read a saved run's folder, a Stable-Baselines3 zip, `module:name` or `file.py:name`."""
-    from isac_baselines import POLICY_NAMES
-
     text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ""
     if text and os.path.isdir(text):
         return _pack_run(Path(text))
     for path in (text, text + ".zip"):  # SB3 adds the suffix when it saves.
         if os.path.isfile(path):
             return UserPolicy("sb3", Path(path), {Path(path).name: Path(path).read_bytes()})
+    if text in AGENT_NAMES:
+        raise ValueError(f"{text} must be trained first: give the --out folder of isac-gym train")
     if match := _IMPORT_PATH.fullmatch(text):
         origin = _find_module(match[1])
         module = origin.stem if match[1].endswith(".py") else match[1]
@@ -156,10 +156,4 @@ def _sb3_model(origin: Path, content: bytes) -> Any:
             f"{origin} cannot be read as a Stable-Baselines3 model: {error} "
             "(a function is given as file.py:function)"
         ) from None
-    seen = model._last_obs
-    if isinstance(seen, np.ndarray) and not ((seen >= 1) & (seen == np.floor(seen))).all():
-        raise ValueError(
-            f"{origin} was trained on observations other than raw ages (VecNormalize?), and the "
-            "zip does not hold that step; apply it in a function, and give module:function"
-        )
     return model

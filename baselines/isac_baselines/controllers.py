@@ -1,5 +1,6 @@
 """One way to drive any policy: ours, a Stable-Baselines3 model, or a plain function."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,12 @@ from isac_gym.checks import brief
 
 class NotStationaryError(ValueError):
     """The policy is not a fixed function of the observation, so it has no table."""
+
+
+def _action_of(answer: Any) -> Any:
+    """Take the action from a function that hands on `predict`'s pair (action, None)."""
+    paired = isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None
+    return answer[0] if paired else answer
 
 
 class ForeignPolicy:
@@ -39,12 +46,18 @@ class ForeignPolicy:
             )
         # A model trained under SB3's VecNormalize expects its observations scaled.
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
+        seen = getattr(policy, "_last_obs", None) if self._normaliser is None else None
+        if isinstance(seen, np.ndarray) and not ((seen >= 1) & (seen == np.floor(seen))).all():
+            raise ValueError(
+                "the model was trained on observations other than raw ages (VecNormalize, or a "
+                "wrapper) and does not hold that step; give a function that applies it"
+            )
 
     def ask(self, observations: np.ndarray, state: Any, first: bool) -> tuple[Any, Any]:
         """Return the actions for a batch of observations, and the policy's next state."""
         if not hasattr(self._policy, "predict"):
             # A copy at once, since a function may hand out the same buffer every time.
-            return [np.array(self._policy(row)) for row in observations], None
+            return [np.array(_action_of(self._policy(row))) for row in observations], None
         if self._normaliser is not None:
             observations = self._normaliser.normalize_obs(observations)
         starts = np.full(len(observations), first)
@@ -68,6 +81,14 @@ class ForeignPolicy:
                 raise ValueError(
                     f"the policy acts in {space}, but the scenario's budget gives {decoder.space}"
                 )
+            if mode == "discrete" and space is None and not self._decoders:
+                warnings.warn(
+                    "the policy gives one integer for several sources, which is read as a joint "
+                    "action of action_mode='discrete'; give it an action_space if that is meant",
+                    stacklevel=2,
+                )
+            if isinstance(actions, list) and members > 1:  # A function's error is about one action.
+                ActionDecoder([scenario], 1, mode).requested(actions[0])
             self._decoders = {(mode, members): decoder}
         return self._decoders[mode, members]
 

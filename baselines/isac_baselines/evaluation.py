@@ -36,6 +36,7 @@ class Evaluation:
     method: str
     seed: int | None = None
     samples: NDArray[np.float64] | None = field(default=None, repr=False, compare=False)
+    _scenario: Scenario | None = field(default=None, repr=False, compare=False)
 
 
 class Reference(NamedTuple):
@@ -86,18 +87,22 @@ def evaluate(
     solved = isinstance(controller, CentralPolicy)
     if method == "exact" or (method == "auto" and (solved or exact.is_routine(loaded))):
         try:
-            return Evaluation(exact.exact_cost(controller, loaded), 0.0, "exact")
+            return Evaluation(exact.exact_cost(controller, loaded), 0.0, "exact", _scenario=loaded)
         except NotStationaryError as error:
             if method == "exact":
                 raise ValueError(
                     f"this policy cannot be evaluated exactly, since {error}; use method='simulate'"
                 ) from None
     samples = simulate_costs(controller, loaded, episodes, slots or horizon(loaded.gamma), seed)
-    return Evaluation(float(samples.mean()), _half_width(samples), "simulate", seed, samples)
+    return Evaluation(
+        float(samples.mean()), _half_width(samples), "simulate", seed, samples, loaded
+    )
 
 
 def paired_difference(first: Evaluation, second: Evaluation) -> tuple[float, float]:
     """Return J(first) − J(second) and half its 99% interval, which the shared luck narrows."""
+    if first._scenario != second._scenario:
+        raise ValueError("paired evaluations need the same scenario")
     if first.samples is None or second.samples is None:
         return first.cost - second.cost, first.half_width + second.half_width
     if (first.seed, len(first.samples)) != (second.seed, len(second.samples)):

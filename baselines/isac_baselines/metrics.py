@@ -10,6 +10,7 @@ from isac_baselines.controllers import controller_for
 from isac_baselines.limits import MAX_SLOTS
 from isac_baselines.simulation import MAX_EPISODES, Step, run_episodes
 from isac_gym import COMM, JOINT, load_scenario
+from isac_gym.arguments import age_caps
 from isac_gym.checks import check_integer
 from isac_gym.jit import kernel
 from isac_gym.registration import EPISODE_SLOTS
@@ -22,7 +23,7 @@ class AgeMetrics:
 
     Attributes:
         mean_age: the time-average age.
-        peak_age: the mean age just before a delivery that lowers it; NaN if none ever does.
+        peak_age: the mean age just before a delivery of fresher news; NaN if there is none.
         age_p95: the least age that at least 95% of the slots do not exceed.
         operating_cost: the mean cost of the modes, per source and slot.
         mode_share: the shares of sense, comm, joint and idle.
@@ -41,6 +42,7 @@ def _tally(
     modes: np.ndarray,
     success: np.ndarray,
     observation: np.ndarray,
+    caps: np.ndarray,
     ages: np.ndarray,
     peaks: np.ndarray,
     uses: np.ndarray,
@@ -51,7 +53,7 @@ def _tally(
             ages[age] += 1
             uses[i, mode] += 1
             delivered = success[member, i] & ((mode == COMM) | (mode == JOINT))
-            peaks[age] += delivered & (observation[member, 2 * i] <= age)
+            peaks[age] += delivered & (observation[member, 2 * i] < min(age + 1, caps[i]))
 
 
 def age_metrics(
@@ -66,12 +68,13 @@ def age_metrics(
     episodes = check_integer("episodes", episodes, 1, MAX_EPISODES)
     slots = check_integer("slots", slots, 1, MAX_SLOTS)
     seed = check_integer("seed", seed, 0)
+    caps = age_caps([loaded])[0]
 
     def count(steps: Iterator[Step]) -> tuple[np.ndarray, ...]:
         # No age can pass the number of slots.
         totals = (*np.zeros((2, slots + 1), np.int64), np.zeros((loaded.n_sources, 4), np.int64))
         for monitor_age, modes, slot in steps:
-            _tally(monitor_age, modes, slot.success, slot.observation, *totals)
+            _tally(monitor_age, modes, slot.success, slot.observation, caps, *totals)
         return totals
 
     counts = run_episodes(controller_for(policy, loaded), loaded, episodes, slots, seed, count)

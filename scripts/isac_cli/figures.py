@@ -1,6 +1,7 @@
 """The figures. They use no pyplot, so they need no display and keep no global state."""
 
 import io
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +25,11 @@ _COLOURS = {
     "lagrangian": "#56b4e9",
     "greedy": "#e69f00",
     "random": "#777777",
+    "optimal": "#117733",
+    "round_robin": "#882255",
+    "uniform": "#bbbbbb",
 }
+_OWN_COLOURS = ("#332288", "#ee3377", "#999933", "#44aa99")
 _MARKERS = {"whittle": "o", "awip": "x", "greedy": "s", "random": "^"}
 
 
@@ -105,23 +110,26 @@ def cost_against_size(rows: list[Row], title: str) -> Figure:
 
 
 def gap_curves(curves: list[Row], summary: list[Row]) -> Figure:
-    """Return each task's gap against training steps, over the levels of the reference policies."""
+    """Return each task's gap against training steps, over the levels of the fixed policies."""
     tasks = grouped(summary, "scenario")
-    figure, all_axes = panels(len(tasks), height=3.3)
+    figure, all_axes = panels(len(tasks), height=3.8 if len(tasks) <= 3 else 3.2)
     keys: dict[str, Any] = {}
+    others = [name for (name,) in grouped(summary, "policy") if name not in _COLOURS]
+    colours = _COLOURS | dict(zip(others, itertools.cycle(_OWN_COLOURS)))
     for axes, ((task,), rows) in zip(all_axes, tasks.items(), strict=True):
         own = [point for point in curves if point["scenario"] == task]
         agents = grouped(own, "policy")
         for place, row in enumerate(rows):
             name = row["policy"]
-            if name in _COLOURS and (name,) not in agents and row["gap_percent"] is not None:
+            if (name,) not in agents and row["gap_percent"] is not None:
                 # Offset dashes keep policies of equal cost visible.
                 dashes = (3 * place, (3, 4))
-                keys[name] = axes.axhline(row["gap_percent"], c=_COLOURS[name], ls=dashes, lw=1.3)
+                keys[name] = axes.axhline(row["gap_percent"], c=colours[name], ls=dashes, lw=1.3)
         for (name,), points in agents.items():
             keys[name] = _band(axes, points, _COLOURS[name])
         axes.set_yscale("symlog", linthresh=0.1)
-        axes.set_ylim(min(-0.01, axes.dataLim.ymin * 1.2), max(1, axes.dataLim.ymax * 1.5))
+        gaps = [row["gap_percent"] or 0 for row in (*rows, *own)]
+        axes.set_ylim(min(-0.01, min(gaps) * 1.2), max(1, max(gaps) * 1.5))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         if not own:
@@ -130,7 +138,11 @@ def gap_curves(curves: list[Row], summary: list[Row]) -> Figure:
         axes.set(xlabel="training steps", ylabel=f"gap to the {best}, %")
         _title(axes, task)
     if keys:
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
+        labels = [name[:30].replace("$", r"\$") for name in keys]
+        columns = 3 * min(len(tasks), 3)
+        figure.legend(
+            keys.values(), labels, loc="outside lower center", ncols=columns, frameon=False
+        )
     return figure
 
 

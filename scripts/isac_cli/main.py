@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -237,12 +238,18 @@ def _one_line(message: object) -> str:
     return " ".join(str(message).split())
 
 
+def _show_warning(message: object, *place: Any, **more: Any) -> None:
+    click.echo(f"isac-gym: warning: {_one_line(message)}", err=True)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and turn an error into one line and an exit status."""
     for stream in (sys.stdout, sys.stderr):  # A legacy console has no γ.
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
     try:
-        cli.main(arguments, "isac-gym", standalone_mode=False)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            cli.main(arguments, "isac-gym", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return error.exit_code

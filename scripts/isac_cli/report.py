@@ -16,7 +16,14 @@ from isac_cli import figures
 from isac_cli.tables import Rows, Sheet, latex, sheet
 from isac_cli.terminal import console, show_sheet
 
-_TERMINAL_COLUMNS = ("policy", "cost", "half_width", "gap_percent", "worst_gap_percent", "score")
+_TERMINAL_COLUMNS = (
+    "policy",
+    "cost",
+    "gap_percent",
+    "gap_half_width_percent",
+    "worst_gap_percent",
+    "score",
+)
 # A page of more plots than this is too large for a browser, and for matplotlib.
 _MOST_PLOTS = 60
 
@@ -38,7 +45,8 @@ def show_results(results: Results) -> None:
         show_sheet("Over the tasks", sheet(results.tables["overall"]))
     seeds = len(results.settings["seeds"])
     console().print(
-        f"\nMedians over the seeds ({seeds}). A score of 0 is random, and 1 the best J."
+        f"\nMedians over the seeds ({seeds}). A score of 1 is the best J, and 0 is random "
+        "(uniform where M = N)."
     )
     for (policy, reason), rows in grouped(results.skipped, "policy", "reason").items():
         console().print(f"No {policy} on {', '.join(row['scenario'] for row in rows)}: {reason}")

@@ -102,7 +102,9 @@ class Overview:
         for label, solved in enumerate(self._shown):
             out.print(f"\nClass {label}: {solved.members} × {solved.source}", style="bold")
             out.print("\n".join(self._facts(solved)))
-            out.print("\nOptimal action alone (S sense, J joint, C comm)", style="bold")
+            out.print(
+                "\nOptimal action if served in every slot (S sense, J joint, C comm)", style="bold"
+            )
             out.print("\n".join(_map_lines(solved.best)))
             ages = range(1, min(solved.whittle.max_age, _INDEX_AGE) + 1)
             index = solved.whittle.index

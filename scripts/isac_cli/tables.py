@@ -10,6 +10,7 @@ _COLUMNS = {
     "cost": ("cost J", ".4f"),
     "half_width": ("± 99%", ".4f"),
     "gap_percent": ("gap %", "z.3f"),
+    "gap_half_width_percent": ("± 99%", ".3f"),
     "worst_gap_percent": ("worst %", "z.3f"),
     "reference": ("gap to", ""),
     "reference_cost": ("best J", ".4f"),

@@ -107,4 +107,4 @@ def test_normalised_observations_are_applied_or_refused(tmp_path):
     assert evaluate(model, "paper-single") == by_hand
     model.save(tmp_path / "model.zip")
     with pytest.raises(ValueError, match="VecNormalize"):
-        pack_policy(tmp_path / "model.zip").open()
+        evaluate(pack_policy(tmp_path / "model.zip").open(), "paper-single")

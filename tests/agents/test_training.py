@@ -72,7 +72,8 @@ def test_an_interrupted_run_resumes_to_the_same_model(name, tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         train(TINY, name, out=tmp_path, progress=interrupt, **QUICK)
-    stopped, seen = load_agent(tmp_path).steps, []
+    with pytest.warns(UserWarning, match="unfinished"):
+        stopped, seen = load_agent(tmp_path).steps, []
     resumed = train(TINY, name, out=tmp_path, progress=lambda done, _: seen.append(done), **QUICK)
     unbroken = train(TINY, name, **QUICK)
     assert 0 < stopped < seen[0] == unbroken.steps

@@ -111,8 +111,11 @@ def test_shared_luck_narrows_a_difference():
     assert half_width < 0.8 * np.hypot(first.half_width, second.half_width)
     with pytest.raises(ValueError, match="same seed"):
         paired_difference(first, evaluate("awip", "paper-nonindexable", episodes=500, seed=1))
+    with pytest.raises(ValueError, match="same scenario"):
+        paired_difference(first, evaluate("greedy", "paper-indexable", episodes=500))
 
 
+@pytest.mark.filterwarnings("ignore:the policy gives one integer")
 def test_a_function_may_speak_any_action_mode():
     modes = (IDLE, 2, IDLE)
     expected = plain.joint_cost(TINY, lambda ages: {modes: 1})
@@ -122,6 +125,15 @@ def test_a_function_may_speak_any_action_mode():
         plain.feasible_actions(TINY).index(modes),
     ):
         assert evaluate(lambda ages, a=action: a, TINY).cost == pytest.approx(expected)
+
+
+def test_a_single_sources_rule_on_several_sources_warns():
+    with pytest.warns(UserWarning, match="read as a joint action"):
+        evaluate(lambda ages: (1, None), TINY)
+
+
+def test_a_delivery_of_nothing_new_is_no_peak():
+    assert np.isnan(age_metrics(lambda ages: 1, "paper-single", episodes=2).peak_age)
 
 
 def test_a_random_function_is_simulated_and_never_tabulated():

@@ -20,7 +20,7 @@ def folder(tmp_path_factory):
     policies = dict.fromkeys(NAMES[:3], f"{home / 'own.py'}:f")
     scenarios = dict.fromkeys(NAMES, "paper-single")
     run_benchmark(
-        scenarios, home / "out", references=["greedy"], policies=policies, seeds=1, episodes=20
+        scenarios, home / "out", references=["optimal"], policies=policies, seeds=1, episodes=20
     )
     assert main(["report", str(home / "out")]) == 0
     assert {path.name for path in home.iterdir()} == {"own.py", "out"}
@@ -72,6 +72,6 @@ def test_names_stay_text_in_csv(folder):
 
 def test_names_stay_text_in_latex(folder):
     text = (folder / "summary.tex").read_text()
-    assert r"a\_\&\%\$x\textasciicircum{}\{\$\textbackslash{} & greedy" in text
+    assert r"a\_\&\%\$x\textasciicircum{}\{\$\textbackslash{} & optimal" in text
     assert r"\textless{}script\textgreater{}" in text
     assert "\n{[}/bold]" in text

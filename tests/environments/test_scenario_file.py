@@ -74,6 +74,8 @@ def test_each_form_gives_the_clean_result(path, form):
         ("gamma = 0.9", "", "gamma is missing"),
         ("cost = [0.0, 1.0, 2.0]", "", "table 2, cost is missing"),
         ("gamma = 0.9", "gamma = 0.9\nGamma = 0.5", "twice"),
+        ("budget = 2", "weight = 2", "weight belongs under"),
+        ("= 50", "= inf", "max_age.*left out for no cap"),
         ("weight = 2.0", "budget = 1", "budget belongs above"),
         ("gamma", "format = 2\ngamma", "upgrade"),
         ("0.9", "[" * 5000, "nested"),
