@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from isac_baselines.limits import check_discount
 from isac_gym import Source
 from isac_gym.dynamics import IDLE, advance, slot_cost
 from isac_gym.jit import inline, kernel, lean_kernel
@@ -32,7 +33,7 @@ class Arm(NamedTuple):
 def make_arm(source: Source, gamma: float, cap: int) -> Arm:
     """Return the kernels' form of a source."""
     success, cost = np.array([*source.success, 0.0]), np.array([*source.cost, 0.0])
-    return Arm(success, cost, source.weight, gamma, cap)
+    return Arm(success, cost, source.weight, check_discount(gamma), cap)
 
 
 @inline

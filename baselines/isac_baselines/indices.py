@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from isac_baselines.arm import Arm, blank_actions, blank_values, make_arm
 from isac_baselines.bisection import bisect, gains_by_iteration
-from isac_baselines.limits import MAX_BISECTION_CAP, MAX_SWEEP_CAP
+from isac_baselines.limits import MAX_BISECTION_CAP, MAX_SWEEP_CAP, check_discount
 from isac_baselines.states import state_ages
 from isac_baselines.sweep import sweep
 from isac_baselines.truncation import solver_cap
 from isac_gym import IDLE, Source
-from isac_gym.checks import check_choice, check_gamma, check_number
+from isac_gym.checks import check_choice, check_number
 
 Table = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -70,7 +70,7 @@ class ApproximateTable:
 
 
 def _prepare(source: Source, gamma: float, method: str, tolerance: float) -> Arm:
-    gamma = check_gamma(gamma)
+    gamma = check_discount(gamma, iterated=method == "bisection")
     check_choice("method", method, ("sweep", "bisection"))
     limit = MAX_SWEEP_CAP if method == "sweep" else MAX_BISECTION_CAP
     cap = solver_cap(source, gamma, tolerance, limit, f"an index table by {method}")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from isac_baselines.limits import check_discount
 from isac_gym.jit import core_count, in_threads, shares
 
 # Backs up units [start, stop) of `value` into `updated`; returns the least and greatest change.
@@ -18,6 +19,7 @@ def iterate(backup: Backup, states: int, units: int, gamma: float) -> tuple[np.n
     With d = TV − V, the fixed point lies between TV + γ/(1 − γ) min d and the same with max d.
     That interval closes as fast as the chain mixes, which is often far faster than γ^k.
     """
+    check_discount(gamma, iterated=True)
     value, updated = np.zeros(states), np.empty(states)
     parts = shares(units, 4 * core_count() if states > 20_000 else 1)
     span = np.inf

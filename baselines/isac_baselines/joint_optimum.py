@@ -20,7 +20,7 @@ from isac_baselines.joint_space import (
     next_number,
     outcomes,
 )
-from isac_baselines.limits import check_memory
+from isac_baselines.limits import MAX_ITERATED_GAMMA, check_memory
 from isac_baselines.states import row_of, state_ages
 from isac_gym import Scenario
 from isac_gym.actions import count_joint_actions, joint_actions
@@ -87,6 +87,7 @@ def is_routine(scenario: Scenario) -> bool:
     states, patterns, terms = _sizes(scenario)
     rounds = min(-25 / math.log(scenario.gamma), 2000)
     small = patterns <= min(MAX_JOINT_ACTIONS, 1e8 / scenario.n_sources) and terms <= _MAX_TERMS
+    small = small and scenario.gamma <= MAX_ITERATED_GAMMA
     return small and states * max(terms, 50) * rounds <= _ROUTINE_WORK and _memory(scenario) < 2e9
 
 

@@ -5,11 +5,14 @@ from pathlib import Path
 import psutil
 
 from isac_gym import Source
-from isac_gym.checks import TooLargeError, brief
+from isac_gym.checks import TooLargeError, brief, check_gamma
 
 MAX_SOLVE_CAP = 4000
 MAX_SWEEP_CAP = 500
 MAX_BISECTION_CAP = 200
+# Value iteration may need tens of rounds for each 1 / (1 − γ), and any value loses that factor in
+# precision.
+MAX_ITERATED_GAMMA, MAX_SOLVED_GAMMA = 0.9999, 0.999999
 MAX_SLOTS = 1_000_000
 # Values reach (weight * cap + cost) / (1 - γ), and intervals square them.
 MAX_MAGNITUDE = 1e100
@@ -40,6 +43,14 @@ def check_memory(what: str, needed: float, advice: str) -> None:
         )
 
 
+def check_discount(gamma: object, iterated: bool = False) -> float:
+    """Return γ if solvers can take it; `iterated` is for those that use value iteration."""
+    checked, most = check_gamma(gamma), MAX_ITERATED_GAMMA if iterated else MAX_SOLVED_GAMMA
+    if checked > most:
+        raise TooLargeError(f"gamma must be at most {most} for this solver, got {checked!r}")
+    return checked
+
+
 def check_source(source: object) -> Source:
     """Return `source` if solvers can take it."""
     if not isinstance(source, Source):
@@ -49,4 +60,6 @@ def check_source(source: object) -> Source:
             f"cost and weight must be at most {MAX_MAGNITUDE:g} for values to stay finite, got "
             f"cost={source.cost} and weight={source.weight:g}; divide both by one factor"
         )
+    if source.weight < 1 / MAX_MAGNITUDE:
+        raise ValueError(f"weight must be at least {1 / MAX_MAGNITUDE:g}, got {source.weight:g}")
     return source

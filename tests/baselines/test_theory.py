@@ -69,6 +69,16 @@ def test_the_lemmas_on_v(case):
 
 
 @given(solved())
+def test_the_lemmas_on_diagonal_and_vertical_increments(case):
+    source, gamma, value, _, _ = case
+    b = np.arange(1, TOP - 1)
+    horizontal, diagonal = value[b + 2, 1] - value[b + 1, 1], np.diff(np.diag(value))
+    most = (1 - (1 - gamma) * horizontal) / (1 - gamma + gamma * source.success[SENSE])
+    assert at_least(most, diagonal[b] - horizontal)
+    assert at_least(diagonal[b + 1], value[:, b + 2] - value[:, b + 1])
+
+
+@given(solved())
 def test_the_lemmas_on_differences_between_actions(case):
     q = case[3]
     for first, second in ((SENSE, COMM), (SENSE, JOINT), (JOINT, COMM)):
