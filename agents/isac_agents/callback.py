@@ -38,7 +38,8 @@ def measure(
     """Evaluate the policy, exactly for one source and else by a short simulation, and log it."""
     slots = horizon(scenario.gamma, 1e-4)
     # A network with an output for each joint action can cost far more than the moves do.
-    outputs = int(getattr(getattr(policy, "model", policy).action_space, "n", 0))
+    space = getattr(getattr(policy, "model", policy), "action_space", None)
+    outputs = int(getattr(space, "n", 0))
     moves = slots * max(scenario.n_sources, outputs // 20)
     episodes = episodes or min(max(_MOVES // moves, 4), 10_000)
     method = "auto" if scenario.is_single else "simulate"
