@@ -46,8 +46,10 @@ def kernel(function: Callable[..., Any], allocates: bool = True) -> Callable[...
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Nowhere to write: compile in each process instead.
         return numba.njit(**options)(function)
-    with suppress(AttributeError):  # These are numba's private names.
+    with suppress(AttributeError, ImportError):  # These are numba's private names.
         _name_entries_by_signature(compiled._cache._cache_file)
+        if function.__module__.startswith("isac_gym."):
+            _load_without_compiler(compiled._cache)
     return compiled
 
 
@@ -57,6 +59,24 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Otherwise each `inline` call that takes arrays costs atomic updates, ten times its real work.
     """
     return kernel(function, allocates=False)
+
+
+def _load_without_compiler(store: Any) -> None:
+    """Load cached code without first importing all that numba can compile, which takes a second.
+
+    The environments' kernels call nothing outside themselves but numba's runtime.
+    """
+    from numba.core.runtime import rtsys
+
+    load, initialize = store._load_overload, rtsys.initialize
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        initialize(context)
+        with suppress(OSError):
+            return load(signature, context)
+        return None
+
+    store.load_overload = load_overload
 
 
 def _name_entries_by_signature(files: Any) -> None:
