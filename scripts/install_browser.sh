@@ -6,7 +6,7 @@ if command -v chromium >/dev/null || command -v google-chrome >/dev/null; then
 fi
 if [ "$(id -u)" = 0 ] && grep -qs '^ID=debian' /etc/os-release; then
     apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends chromium >/dev/null
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium >/dev/null
 else
     "$1" -m playwright install chromium
 fi
