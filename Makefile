@@ -21,7 +21,7 @@ reproduce: install
 	$(BIN)/isac-gym reproduce --out results/paper
 
 speed: .venv/.dev
-	$(BIN)/python scripts/speed.py
+	PYTHONPATH=scripts $(BIN)/python -m speed $(PARTS)
 
 install: .venv/.agents
 

@@ -3,10 +3,12 @@
 Importing the package registers the environments. Only the names in `__all__` are public.
 """
 
-from isac_gym.dynamics import COMM, IDLE, JOINT, SENSE
-from isac_gym.registration import register_environments
+from isac_gym.envs.registration import register_environments
+from isac_gym.files.scenario_file import load_scenario, save_scenario
+from isac_gym.model.dynamics import COMM, IDLE, JOINT, SENSE
+from isac_gym.old_names import MOVED
 from isac_gym.scenario import Scenario, Source
-from isac_gym.scenario_file import load_scenario, save_scenario
+from isac_gym.support.moved import keep_answering
 from isac_gym.tasks import SUITE_NAME, TASKS
 
 __version__ = "0.1.0"
@@ -22,5 +24,7 @@ __all__ = [
     "load_scenario",
     "save_scenario",
 ]
+
+keep_answering(__name__, MOVED)
 
 register_environments()

@@ -6,12 +6,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from isac_gym.actions import ACTION_MODES, ActionDecoder
-from isac_gym.arguments import multi_scenario
-from isac_gym.base_env import RESET_NEEDED, AgeEnv
-from isac_gym.batch import Batch
-from isac_gym.checks import check_choice
-from isac_gym.scenario_file import ScenarioLike
+from isac_gym.engine.actions import ACTION_MODES, ActionDecoder
+from isac_gym.engine.batch import Batch
+from isac_gym.envs.arguments import multi_scenario
+from isac_gym.envs.base import RESET_NEEDED, AgeEnv
+from isac_gym.files.scenario_file import ScenarioLike
+from isac_gym.support.checks import check_choice
 
 
 class MultiSourceEnv(AgeEnv):

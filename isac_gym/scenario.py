@@ -6,7 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
-from isac_gym.checks import (
+from isac_gym.model.age_table import age_table
+from isac_gym.model.dynamics import AGE_LIMIT, MODE_NAMES
+from isac_gym.model.table import Table
+from isac_gym.support.checks import (
     MAX_SOURCES,
     brief,
     check_choice,
@@ -14,7 +17,6 @@ from isac_gym.checks import (
     check_integer,
     check_number,
 )
-from isac_gym.dynamics import AGE_LIMIT
 
 BUDGET_RULES = ("exact", "at_most")
 
@@ -62,6 +64,22 @@ class Source:
         if self.max_age is not None:
             store(self, "max_age", check_integer("max_age", self.max_age, 1, AGE_LIMIT))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's model."""
+        return True
+
+    @property
+    def link_states(self) -> int:
+        """The number of states of the link."""
+        return 1
+
+    def table(self) -> Table:
+        """Return a capped source as solvers see it, with rows in order of m and then b."""
+        if self.max_age is None:
+            raise ValueError("a finite model needs a source with a max_age")
+        return age_table(self.success, self.cost, self.weight, self.max_age)
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -106,6 +124,21 @@ class Scenario:
     def is_single(self) -> bool:
         """Whether this is the three-action problem: one source, which may not idle."""
         return self.n_sources == 1 and self.budget_rule == "exact"
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The names of the modes. The last is idle."""
+        return MODE_NAMES
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The names of the numbers that an observation shows of each source."""
+        return ("m", "b")
+
+    @property
+    def has_ages(self) -> bool:
+        """Whether the sources are `Source` objects."""
+        return True
 
     def classes(self) -> tuple[tuple[Source, ...], tuple[int, ...]]:
         """Return the distinct sources in order of appearance, and each source's place in them."""

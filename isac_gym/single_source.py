@@ -6,12 +6,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from isac_gym.arguments import single_scenario
-from isac_gym.base_env import RESET_NEEDED, AgeEnv
-from isac_gym.chance import LUCK, STRIDE, slot_key, uniform
-from isac_gym.checks import brief
-from isac_gym.dynamics import IDLE, advance, slot_cost
-from isac_gym.scenario_file import ScenarioLike
+from isac_gym.engine.chance import LUCK, STRIDE, slot_key, uniform
+from isac_gym.envs.arguments import single_scenario
+from isac_gym.envs.base import RESET_NEEDED, AgeEnv
+from isac_gym.files.scenario_file import ScenarioLike
+from isac_gym.model.dynamics import IDLE, advance, slot_cost
+from isac_gym.support.checks import brief
 
 _DRAWS_AHEAD = 1024
 

@@ -10,16 +10,17 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from isac_gym.actions import ACTION_MODES, ActionDecoder
-from isac_gym.arguments import multi_scenario, observation_space, single_scenario, start_ages
-from isac_gym.base_env import RESET_NEEDED
-from isac_gym.batch import Batch
-from isac_gym.chance import streams_from
-from isac_gym.checks import MAX_MEMBERS, brief, check_choice, check_integer
-from isac_gym.registration import EPISODE_SLOTS
-from isac_gym.rendering import RENDER_METADATA, make_viewer, render_frames
+from isac_gym.engine.actions import ACTION_MODES, ActionDecoder
+from isac_gym.engine.batch import Batch
+from isac_gym.engine.chance import streams_from
+from isac_gym.engine.layout import observation_space
+from isac_gym.envs.arguments import multi_scenario, single_scenario, start_ages
+from isac_gym.envs.base import RESET_NEEDED
+from isac_gym.envs.registration import EPISODE_SLOTS
+from isac_gym.files.scenario_file import ScenarioLike
+from isac_gym.render.viewer import RENDER_METADATA, make_viewer, render_frames
 from isac_gym.scenario import Scenario
-from isac_gym.scenario_file import ScenarioLike
+from isac_gym.support.checks import MAX_MEMBERS, brief, check_choice, check_integer
 
 Mask = NDArray[np.bool_]
 

@@ -6,17 +6,18 @@ Each name loads on first use, so that whatever needs no torch works without the 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from isac_agents.old_names import MOVED
 from isac_agents.settings import AGENT_NAMES, default_settings
-from isac_gym.extras import require_agents
+from isac_gym.interface import keep_answering, require_agents
 
 if TYPE_CHECKING:
-    from isac_agents.agent import Agent
-    from isac_agents.benchmark import run_benchmark
-    from isac_agents.callback import GapCallback
-    from isac_agents.results import Results, load_results
-    from isac_agents.saved_run import load_agent
-    from isac_agents.training import train
-    from isac_agents.vec_env import make_sb3_vec_env
+    from isac_agents.benchmark.results import Results, load_results
+    from isac_agents.benchmark.run import run_benchmark
+    from isac_agents.learners.agent import Agent
+    from isac_agents.learners.callback import GapCallback
+    from isac_agents.learners.saved_run import load_agent
+    from isac_agents.learners.training import train
+    from isac_agents.learners.vec_env import make_sb3_vec_env
 
 __all__ = [
     "AGENT_NAMES",
@@ -31,14 +32,20 @@ __all__ = [
     "train",
 ]
 
+keep_answering(__name__, MOVED)
+
 _NEED_TORCH = {
-    "Agent": "agent",
-    "GapCallback": "callback",
-    "load_agent": "saved_run",
-    "make_sb3_vec_env": "vec_env",
-    "train": "training",
+    "Agent": "learners.agent",
+    "GapCallback": "learners.callback",
+    "load_agent": "learners.saved_run",
+    "make_sb3_vec_env": "learners.vec_env",
+    "train": "learners.training",
 }
-_PLAIN = {"Results": "results", "load_results": "results", "run_benchmark": "benchmark"}
+_PLAIN = {
+    "Results": "benchmark.results",
+    "load_results": "benchmark.results",
+    "run_benchmark": "benchmark.run",
+}
 
 
 def __getattr__(name: str) -> Any:

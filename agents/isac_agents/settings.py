@@ -9,15 +9,15 @@ from importlib import resources
 from typing import Any
 
 from isac_gym import TASKS, Scenario, load_scenario
-from isac_gym.checks import (
+from isac_gym.interface import (
     MAX_JOINT_ACTIONS,
+    ScenarioLike,
     brief,
     check_choice,
     check_integer,
     check_keys,
     check_number,
 )
-from isac_gym.scenario_file import ScenarioLike
 
 
 def _integer(low: int, high: int) -> Any:
@@ -170,7 +170,7 @@ def _tuned() -> dict[str, Any]:
 
 
 def _joint_actions(scenario: Scenario) -> float:
-    from isac_gym.actions import count_joint_actions  # Loads numba, which `--help` must not.
+    from isac_gym.compiled import count_joint_actions  # Loads numba, which `--help` must not.
 
     at_most = scenario.budget_rule == "at_most"
     return count_joint_actions(scenario.n_sources, scenario.budget, at_most)

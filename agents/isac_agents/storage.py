@@ -14,7 +14,7 @@ from typing import Any
 import filelock
 
 import isac_gym
-from isac_gym.checks import brief
+from isac_gym.interface import brief
 
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 

@@ -1,20 +1,33 @@
 """Solvers, reference policies, bounds and evaluation. Only the names in `__all__` are public."""
 
-from isac_baselines.evaluation import Evaluation, Reference, evaluate, paired_difference, reference
-from isac_baselines.indices import ApproximateTable, WhittleTable, approximate_index, whittle_index
-from isac_baselines.matrices import TransitionModel, transition_model
-from isac_baselines.metrics import AgeMetrics, age_metrics
-from isac_baselines.policies import POLICY_NAMES, make_policy
-from isac_baselines.relaxation import lower_bound
-from isac_baselines.single import Solution, solve
-from isac_baselines.theory import (
+from isac_baselines.bound.relaxation import lower_bound
+from isac_baselines.indices.whittle import (
+    ApproximateTable,
+    WhittleTable,
+    approximate_index,
+    whittle_index,
+)
+from isac_baselines.old_names import MOVED
+from isac_baselines.paper.theory import (
     Conditions,
     approximation_bound,
     conditions,
     curvature_bound,
     row_curvature,
 )
-from isac_baselines.truncation import truncation_bound, truncation_level
+from isac_baselines.policies.reference import POLICY_NAMES, make_policy
+from isac_baselines.scoring.evaluation import (
+    Evaluation,
+    Reference,
+    evaluate,
+    paired_difference,
+    reference,
+)
+from isac_baselines.scoring.metrics import AgeMetrics, age_metrics
+from isac_baselines.solvers.matrices import TransitionModel, transition_model
+from isac_baselines.solvers.single import Solution, solve
+from isac_baselines.solvers.truncation import truncation_bound, truncation_level
+from isac_gym.interface import keep_answering
 
 __all__ = [
     "POLICY_NAMES",
@@ -43,3 +56,5 @@ __all__ = [
     "truncation_level",
     "whittle_index",
 ]
+
+keep_answering(__name__, MOVED)

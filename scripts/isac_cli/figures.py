@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
 
-from isac_agents.aggregate import Row, grouped
-from isac_gym.dynamics import IDLE, MODE_COLOURS, MODE_NAMES
+from isac_agents.interface import Row, grouped
+from isac_gym.interface import IDLE, MODE_COLOURS, MODE_NAMES
 
 _COLOURS = {
     "ppo": "#0072b2",

@@ -96,7 +96,7 @@ def train(
 ) -> None:
     """Train an agent and save it. The same command resumes an interrupted run."""
     import isac_agents
-    from isac_agents.settings import make_settings
+    from isac_agents.interface import make_settings
     from isac_cli.policy import assess, show_assessment
     from isac_cli.terminal import progress_bar
 
@@ -180,7 +180,7 @@ def benchmark(
     """
     from isac_agents import run_benchmark
     from isac_cli.terminal import progress_bar
-    from isac_gym.extras import require_agents
+    from isac_gym.interface import require_agents
 
     if agents is None:
         try:

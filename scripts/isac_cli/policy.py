@@ -6,13 +6,11 @@ from typing import Any
 
 import click
 
-from isac_agents.isolation import isolated
-from isac_agents.plan import default_episodes
-from isac_agents.user_policy import pack_policy
+from isac_agents.interface import default_episodes, isolated, pack_policy
 from isac_baselines import POLICY_NAMES, evaluate, reference
 from isac_cli.terminal import working
 from isac_gym import Scenario
-from isac_gym.checks import check_integer
+from isac_gym.interface import check_integer
 
 
 def assess(

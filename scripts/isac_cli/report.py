@@ -9,9 +9,7 @@ from typing import Any
 import jinja2
 
 from isac_agents import Results
-from isac_agents.aggregate import grouped
-from isac_agents.benchmark import write_tables
-from isac_agents.storage import write_atomically
+from isac_agents.interface import grouped, write_atomically, write_tables
 from isac_cli import figures
 from isac_cli.tables import Rows, Sheet, latex, sheet
 from isac_cli.terminal import console, show_sheet

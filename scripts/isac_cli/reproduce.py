@@ -8,8 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from isac_agents.aggregate import Row
-from isac_agents.storage import csv_bytes, write_atomically
+from isac_agents.interface import Row, csv_bytes, write_atomically
 from isac_baselines import (
     approximate_index,
     evaluate,

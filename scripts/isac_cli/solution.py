@@ -17,11 +17,11 @@ from isac_baselines import (
     truncation_bound,
     whittle_index,
 )
-from isac_baselines.truncation import KEPT_CAP, capped
+from isac_baselines.interface import KEPT_CAP, capped
 from isac_cli.tables import sheet
 from isac_cli.terminal import console, show_sheet, working
 from isac_gym import Scenario, Source
-from isac_gym.jit import in_threads
+from isac_gym.compiled import in_threads
 
 # The terminal and the pictures show this many classes; JSON holds them all.
 _SHOWN_CLASSES, _MAP_AGE, _INDEX_AGE = 10, 24, 8

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from isac_agents import load_agent, load_results, run_benchmark
-from isac_agents.aggregate import interquartile_mean
+from isac_agents.benchmark.aggregate import interquartile_mean
 from isac_baselines import evaluate, reference
 from isac_gym import save_scenario
 from samples import ROOT, TINY

@@ -13,7 +13,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from isac_agents import GapCallback, make_sb3_vec_env
-from isac_agents.user_policy import pack_policy
+from isac_agents.benchmark.user_policy import pack_policy
 from isac_baselines import evaluate, make_policy
 from samples import TINY
 

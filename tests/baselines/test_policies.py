@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 
 import plain
-from isac_baselines import POLICY_NAMES, make_policy, policies, solve, whittle_index
+from isac_baselines import POLICY_NAMES, make_policy, solve, whittle_index
+from isac_baselines.policies import reference as policies
 from isac_gym import IDLE, Scenario, load_scenario
 from samples import CHEAP, RELIABLE, TINY, scenarios
 

@@ -39,7 +39,8 @@ def test_subprocesses_work_after_the_parent_used_all_cores(method):
 
 def test_it_works_with_nowhere_to_keep_a_cache(copied, tmp_path):
     # A file in place of each folder stops even the superuser from writing there.
-    (copied / "__pycache__").touch()
+    for package in copied.rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()
     nowhere = str(copied / "__pycache__" / "x")
     output = python(STEP, tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR=nowhere)
     assert output == f"{copied / '__init__.py'} -6.0"
@@ -47,15 +48,15 @@ def test_it_works_with_nowhere_to_keep_a_cache(copied, tmp_path):
 
 def test_a_cached_kernel_follows_a_change_in_another_file(copied, tmp_path):
     assert python(STEP, tmp_path, NUMBA_CACHE_DIR="").endswith("-6.0")
-    assert list(copied.glob("__pycache__/*.nbc"))
-    rule = copied / "dynamics.py"
+    assert list(copied.glob("engine/__pycache__/*.nbc"))
+    rule = copied / "model/dynamics.py"
     rule.write_text(rule.read_text("utf-8").replace("+ mode_cost", "+ 2 * mode_cost"), "utf-8")
     assert python(STEP, tmp_path, NUMBA_CACHE_DIR="").endswith("-11.0")
 
 
 def test_racing_compilers_cannot_swap_their_code(tmp_path):
     (tmp_path / "own.py").write_text(
-        "from isac_gym.jit import kernel\n@kernel\ndef f(x): return x\n"
+        "from isac_gym.compiled import kernel\n@kernel\ndef f(x): return x\n"
     )
     code = """
         import pathlib, own

@@ -4,7 +4,7 @@ import pygame
 import pytest
 from PIL import ImageColor
 
-from isac_gym.dynamics import MODE_COLOURS
+from isac_gym.model.dynamics import MODE_COLOURS
 from samples import python
 
 SINGLE, MULTI = "isac_gym/SingleSource-v0", "isac_gym/MultiSource-v0"

@@ -7,7 +7,7 @@ import gymnasium as gym
 import pytest
 
 from isac_gym import TASKS, Scenario, Source, load_scenario
-from isac_gym.scenario_file import scenario_to_dict
+from isac_gym.files.scenario_file import scenario_to_dict
 from samples import CHEAP, RELIABLE, SINGLE
 
 

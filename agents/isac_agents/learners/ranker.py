@@ -1,0 +1,196 @@
+"""The ranker: one small Q-network for all sources, which meet in a market for the budget.
+
+The network gives a source's cost-to-go for each mode, from its ages, its class's embedding and the
+mean age of all sources. A source's gain is its idle value less its best active one, and the M
+highest gains are served. The gain at which the budget runs out is that slot's price. Charging it
+in the Q-learning target stands for the other sources, so each can learn from its own cost alone.
+The mean age tells the network which prices lie ahead, so it serves early while slots are cheap.
+"""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.torch_layers import create_mlp
+from stable_baselines3.common.utils import polyak_update, update_learning_rate
+from stable_baselines3.common.vec_env import VecEnv
+from torch import nn
+
+from isac_agents.features import FEATURES, age_features
+from isac_agents.settings import RankerSettings
+from isac_baselines.interface import keep_top
+from isac_gym import IDLE, Scenario
+
+# The columns of a source's view, and of a stored move: view, next view, mode, cost, next price.
+_VIEW = 4
+_MOVE = 2 * _VIEW + 3
+
+
+class RankerNetwork(nn.Module):
+    """From views (m, b, class, mean age) to the Q-values of sense, comm, joint and idle."""
+
+    def __init__(self, classes: int, settings: RankerSettings, gamma: float) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(classes, settings.embedding_size)
+        inputs = FEATURES + 1 + settings.embedding_size
+        self.body = nn.Sequential(*create_mlp(inputs, 4, list(settings.net_arch), nn.SiLU))
+        nn.init.normal_(self.embedding.weight, std=0.5)
+        self.horizon = 1 / (1 - gamma)
+
+    def forward(self, views: torch.Tensor) -> torch.Tensor:
+        """Return Q as the idle value plus each mode's difference from it, which is far smaller."""
+        own, kind, crowd = views[:, :2], views[:, 2].long(), views[:, 3:]
+        out = self.body(torch.cat([age_features(own), crowd.log() - 1, self.embedding(kind)], 1))
+        idle = out[:, IDLE:] * self.horizon**0.5
+        return torch.cat([idle + out[:, :IDLE], idle], dim=1)
+
+
+class Schedule:
+    """The network as a policy for one list of sources and one budget."""
+
+    def __init__(self, network: RankerNetwork, labels: list[int], scenario: Scenario) -> None:
+        self.network, self.labels = network, np.array(labels)
+        self.budget, self.at_most = scenario.budget, scenario.budget_rule == "at_most"
+
+    def views(self, observations: np.ndarray) -> NDArray[np.float32]:
+        """Return each source's view, shaped (members, N, 4)."""
+        views = np.empty((len(observations), len(self.labels), _VIEW), np.float32)
+        views[..., :2] = observations.reshape(len(observations), -1, 2)
+        views[..., 2] = self.labels
+        views[..., 3] = views[..., 0].mean(axis=1, keepdims=True, dtype=np.float64)
+        return views
+
+    def gains(self, views: NDArray[np.float32]) -> tuple[NDArray[np.float64], NDArray[np.int8]]:
+        """Return each source's gain from being served, and its best mode."""
+        flat, spread = views.reshape(-1, _VIEW), np.arange(views.size // _VIEW)
+        sizes = [int(size) + 1 for size in flat[:, :3].max(axis=0)]
+        if len(self.labels) >= 50 and len(views) * np.prod(sizes, dtype=float) < 2**62:
+            # Many sources share a view, and the network need see it only once.
+            parts = (spread // len(self.labels), *flat[:, :3].T.astype(np.int64))
+            keys = np.ravel_multi_index(parts, (len(views), *sizes))
+            _, first, spread = np.unique(keys, return_index=True, return_inverse=True)
+            flat = flat[first]
+        with torch.no_grad():
+            q = self.network(torch.from_numpy(flat))
+        active, mode = q[:, :IDLE].min(dim=1)
+        gain = (q[:, IDLE] - active).nan_to_num().double().numpy()[spread]
+        return gain.reshape(views.shape[:2]), mode.char().numpy()[spread].reshape(views.shape[:2])
+
+    def price(self, gain: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return each member's price: midway between the last gain served and the next."""
+        unserved = gain.shape[1] - self.budget
+        if unserved == 0:
+            return np.zeros(len(gain))
+        edge = np.partition(gain, [unserved - 1, unserved], axis=1)[:, unserved - 1 : unserved + 1]
+        return np.maximum(edge.mean(axis=1), 0 if self.at_most else -np.inf)
+
+    def modes(self, observations: np.ndarray) -> NDArray[np.int8]:
+        """Return the modes for a batch of observations. They always meet the budget."""
+        gain, modes = self.gains(self.views(observations))
+        keep_top(gain, self.budget, self.at_most, modes)
+        return modes
+
+
+class Ranker:
+    """Trains a `RankerNetwork` by Q-learning on single sources' moves.
+
+    Of the scenario it reads γ, the budget and which sources are equal; all else comes from the
+    environment's observations and `info["cost"]`.
+    """
+
+    def __init__(self, scenario: Scenario, settings: RankerSettings, env: VecEnv) -> None:
+        classes, labels = scenario.classes()
+        self.settings, self.env, self.gamma = settings, env, scenario.gamma
+        self.policy = RankerNetwork(len(classes), settings, scenario.gamma)
+        self.target = copy.deepcopy(self.policy).requires_grad_(False)
+        self.optimizer = torch.optim.Adam(self.policy.parameters(), fused=True)
+        self.schedule = Schedule(self.policy, list(labels), scenario)
+        self.may_idle = self.schedule.at_most or scenario.budget < scenario.n_sources
+        self.moves = np.zeros((settings.buffer_size, _MOVE), np.float32)
+        self.stored = self.num_timesteps = 0
+
+    def learn(
+        self,
+        steps: int,
+        seed: int,
+        learning_rate: float,
+        exploration: float,
+        cost_scale: tuple[float, float],
+        logger: Logger,
+    ) -> None:
+        """Run `steps` more steps. Costs are centred on `cost_scale[0]`, in units of `[1]`."""
+        settings, schedule, random = self.settings, self.schedule, np.random.default_rng(seed)
+        update_learning_rate(self.optimizer, learning_rate)
+        self.env.seed(seed)
+        views = schedule.views(np.asarray(self.env.reset()))
+        gain, modes = schedule.gains(views)
+        losses = []
+        for step in range(1, steps // settings.num_envs + 1):
+            self._explore(gain, modes, exploration, random)
+            observations, _, ended, infos = self.env.step(modes)
+            # A time limit is no end: the move leads to the last observation, not to the restart.
+            reached = [info["terminal_observation"] for info in infos] if ended[0] else observations
+            following = schedule.views(np.asarray(reached))
+            gain, next_modes = schedule.gains(following)
+            cost = (np.array([info["cost"] for info in infos]) - cost_scale[0]) / cost_scale[1]
+            price = np.broadcast_to(schedule.price(gain)[:, None], cost.shape)
+            self._store(np.dstack([views, following, modes, cost, price]).reshape(-1, _MOVE))
+            views, modes = following, next_modes
+            if ended[0]:
+                views = schedule.views(np.asarray(observations))
+                gain, modes = schedule.gains(views)
+            if step % settings.train_freq == 0:
+                losses += [self._update(random) for _ in range(settings.gradient_steps)]
+        self.num_timesteps += steps
+        logger.record("train/loss", float(np.mean(losses)))
+
+    def _explore(
+        self, gain: np.ndarray, modes: np.ndarray, rate: float, random: np.random.Generator
+    ) -> None:
+        """Serve the top gains, after some sources took a random mode and a random place."""
+        share = self.schedule.budget / gain.shape[1]
+        draws = random.random(gain.shape)
+        modes[draws < rate] = random.integers(IDLE, size=np.count_nonzero(draws < rate))
+        # Half of them jump to the front or the back, in the proportion that keeps the price.
+        gain[draws < rate / 2] = -np.inf
+        gain[draws < rate / 2 * min(share, 0.5)] = np.inf
+        keep_top(gain, self.schedule.budget, self.schedule.at_most, modes)
+
+    def _store(self, moves: np.ndarray) -> None:
+        self.moves[np.arange(self.stored, self.stored + len(moves)) % len(self.moves)] = moves
+        self.stored += len(moves)
+
+    def _update(self, random: np.random.Generator) -> float:
+        size = self.settings.batch_size
+        drawn = self.moves[random.integers(min(self.stored, len(self.moves)), size=size)]
+        views, following, mode, cost, price = torch.from_numpy(drawn).split([4, 4, 1, 1, 1], 1)
+        with torch.no_grad():
+            later = self.target(following)
+            best = later[:, :IDLE].min(dim=1, keepdim=True).values + price
+            best = torch.minimum(best, later[:, IDLE:]) if self.may_idle else best
+        error = self.policy(views).gather(1, mode.long()) - (cost + self.gamma * best)
+        loss = error.square().mean()
+        self.optimizer.zero_grad()
+        loss.backward()
+        self.optimizer.step()
+        polyak_update(self.policy.parameters(), self.target.parameters(), self.settings.tau)
+        return loss.item()
+
+    def state(self) -> dict[str, Any]:
+        """Return what training needs, besides the weights, to go on exactly as it would have."""
+        return {
+            "target": self.target.state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "moves": torch.from_numpy(self.moves[: self.stored]),
+            "stored": self.stored,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take on a `state`."""
+        self.target.load_state_dict(state["target"])
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.stored = state["stored"]
+        self.moves[: self.stored] = state["moves"].numpy()

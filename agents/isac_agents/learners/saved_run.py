@@ -1,0 +1,121 @@
+"""A run on disk: `run.json`, and the files of weights and of training state that it names.
+
+Those files carry the step count in their names and `run.json` is replaced last, so the folder
+holds one whole checkpoint at every moment. Nothing in it is a pickle of our classes.
+"""
+
+import hashlib
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from isac_agents.learners.agent import Agent
+from isac_agents.learners.callback import CurvePoint
+from isac_agents.learners.learner import Learner, make_learner
+from isac_agents.settings import SETTINGS
+from isac_agents.storage import json_bytes, read_record, write_atomically
+from isac_gym.interface import ScenarioLike, scenario_from_dict, scenario_to_dict
+
+FORMAT_VERSION = 1
+RUN_FILE = "run.json"
+
+
+def identity(agent: Agent) -> dict[str, Any]:
+    """Return all that decides the outcome of a run."""
+    return {
+        "agent": agent.name,
+        "seed": agent.seed,
+        "scenario": scenario_to_dict(agent.scenario),
+        "settings": agent.settings,
+    }
+
+
+def run_files(agent: Agent, state: dict[str, Any] | None = None) -> dict[str, bytes]:
+    """Return the files of a run in the order of writing; `state` is that of an unfinished one."""
+    files, named = {}, {}
+    for kind, content in {"weights": agent.model.policy.state_dict(), "state": state}.items():
+        if content is not None:
+            torch.save(content, buffer := io.BytesIO())
+            name = f"{kind}-{agent.steps}.pt"
+            files[name] = buffer.getvalue()
+            named[kind] = {"file": name, "sha256": hashlib.sha256(files[name]).hexdigest()}
+    record = {
+        "format": FORMAT_VERSION,
+        **identity(agent),
+        "versions": agent.versions,
+        "steps": agent.steps,
+        "seconds": agent.seconds,
+        "finished": state is None,
+        **named,
+        "curve": [point._asdict() for point in agent.curve],
+    }
+    return files | {RUN_FILE: json_bytes(record)}
+
+
+def save_run(folder: Path, agent: Agent, state: dict[str, Any] | None) -> None:
+    """Write a checkpoint, then remove the one before it."""
+    before = read_run(folder) if (folder / RUN_FILE).exists() else {}
+    files = run_files(agent, state)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    for name in {_file_name(before, kind) for kind in ("weights", "state") if kind in before}:
+        if name not in files:
+            (folder / name).unlink(missing_ok=True)
+
+
+def read_run(folder: Path) -> dict[str, Any]:
+    """Return the record of the run in a folder."""
+    if not (folder / RUN_FILE).is_file():
+        raise ValueError(f"{folder} is not a saved run: there is no {RUN_FILE} in it")
+    return read_record(folder / RUN_FILE, FORMAT_VERSION)
+
+
+def _file_name(record: dict[str, Any], kind: str) -> str:
+    return Path(record[kind]["file"]).name
+
+
+def _read_tensors(folder: Path, record: dict[str, Any], kind: str) -> Any:
+    path = folder / _file_name(record, kind)
+    if not path.is_file():
+        raise ValueError(f"{path.name} is missing")
+    content = path.read_bytes()
+    if hashlib.sha256(content).hexdigest() != record[kind]["sha256"]:
+        raise ValueError(f"{path.name} does not match its checksum")
+    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+
+
+def open_run(folder: Path, resume: bool) -> tuple[Agent, Learner]:
+    """Rebuild the agent and its learner; with `resume`, the state of its training too."""
+    record = read_run(folder)
+    try:
+        settings = SETTINGS[record["agent"]](**record["settings"])
+        learner = make_learner(scenario_from_dict(record["scenario"]), settings, 0)
+        learner.model.policy.load_state_dict(_read_tensors(folder, record, "weights"))
+        learner.model.num_timesteps = record["steps"]
+        if resume and not record["finished"]:
+            learner.restore(_read_tensors(folder, record, "state"))
+        agent = Agent(
+            record["agent"], learner, settings.as_dict(), record["seed"], record["versions"]
+        )
+        agent.seconds = record["seconds"]
+        agent.curve = [CurvePoint(**point) for point in record["curve"]]
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = f"no entry {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"the run in {folder} cannot be read: {cause}") from None
+    return agent, learner
+
+
+def load_agent(path: str | os.PathLike[str], scenario: ScenarioLike | None = None) -> Agent:
+    """Return the agent that `train` saved in a folder, for its own scenario or for `scenario`."""
+    agent = open_run(Path(path), resume=False)[0]
+    if agent.steps < agent.settings["steps"]:
+        warnings.warn(
+            f"this {agent.name} run is unfinished, at {agent.steps} of {agent.settings['steps']} "
+            "steps; the call that started it resumes it",
+            stacklevel=2,
+        )
+    return agent if scenario is None else agent.for_scenario(scenario)

@@ -1,0 +1,136 @@
+"""The native vector environment in the form that Stable-Baselines3 takes."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from isac_gym import load_scenario
+from isac_gym.compiled import MultiSourceVectorEnv, SingleSourceVectorEnv
+from isac_gym.interface import ScenarioLike, check_integer
+
+_MULTI_KEYWORDS = {"action_mode", "on_infeasible", "n_sources", "budget", "budget_rule"}
+
+
+class KernelVecEnv(VecEnv):
+    """Steps all members by one kernel call, and reports episodes as SB3's `Monitor` does."""
+
+    def __init__(self, native: SingleSourceVectorEnv | MultiSourceVectorEnv) -> None:
+        self.native = native
+        super().__init__(
+            native.num_envs, native.single_observation_space, native.single_action_space
+        )
+        self._returns, self._length = np.zeros(self.num_envs), 0
+        self._started = time.time()
+        self._actions: Any = None
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Seed member i with `seed + i` at the next reset. No global generator is used."""
+        if seed is None:
+            seed = int(np.random.default_rng().integers(2**32))
+        return super().seed(check_integer("seed", seed, 0))
+
+    def reset(self) -> np.ndarray:
+        """Reset every member, with the seeds and options set since the last reset."""
+        observation, _ = self.native.reset(seed=self._seeds)
+        for member, options in enumerate(self._options):
+            if options:
+                mask = np.arange(self.num_envs) == member
+                observation, _ = self.native.reset(options={**options, "reset_mask": mask})
+        self._reset_seeds()
+        self._reset_options()
+        self._returns[:], self._length = 0.0, 0
+        return observation
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """Note the actions of the next step."""
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Take the step. All members start together, so they are truncated together."""
+        observation, reward, _, truncated, info = self.native.step(self._actions)
+        self._returns += reward
+        self._length += 1
+        ended = bool(truncated[0])
+        own = info["final_info"] if ended else info
+        infos: list[dict[str, Any]]
+        if own:
+            rows = own["action"], own["success"], own["cost"], own["repaired"].tolist()
+            infos = [
+                {"action": a, "success": s, "cost": c, "repaired": r, "TimeLimit.truncated": ended}
+                for a, s, c, r in zip(*rows, strict=True)
+            ]
+        else:
+            infos = [{"TimeLimit.truncated": ended} for _ in range(self.num_envs)]
+        if ended:
+            elapsed = round(time.time() - self._started, 6)
+            for each, last, total in zip(infos, info["final_obs"], self._returns, strict=True):
+                each["terminal_observation"] = last
+                each["episode"] = {"r": float(total), "l": self._length, "t": elapsed}
+            self._returns[:], self._length = 0.0, 0
+        return observation, reward.astype(np.float32), truncated, infos
+
+    def close(self) -> None:
+        """Close the native environment."""
+        self.native.close()
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        """Return each member's frame, under `render_mode="rgb_array"`."""
+        frames: Any = self.native.render() if self.render_mode == "rgb_array" else None
+        return [None] * self.num_envs if frames is None else list(frames)
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Return a member's `scenario` or spaces, or an attribute that all members share."""
+        members = self._get_indices(indices)
+        if attr_name == "scenario":
+            return [self.native.scenarios[member] for member in members]
+        if attr_name in ("observation_space", "action_space"):
+            attr_name = "single_" + attr_name
+        return [getattr(self.native, attr_name) for _ in members]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Refuse: the kernel would not see the change."""
+        raise AttributeError(
+            f"cannot set {attr_name!r}: the members are rows of one batch; make a new environment"
+        )
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        """Refuse: there is no object for each member."""
+        raise AttributeError(
+            f"cannot call {method_name!r} on a member: the members are rows of one batch; "
+            "use stable_baselines3's make_vec_env for separate environments"
+        )
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        """Say yes to `Monitor` alone, whose `info["episode"]` this provides."""
+        return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]
+
+
+def make_sb3_vec_env(
+    scenario: ScenarioLike | Sequence[ScenarioLike],
+    num_envs: int = 64,
+    seed: int | None = None,
+    **keywords: Any,
+) -> VecEnv:
+    """Return a Stable-Baselines3 `VecEnv` on the numba kernel.
+
+    `keywords` are those of `gym.make_vec`, such as `action_mode` and `max_episode_steps`. A
+    single source acts in `Discrete(3)`, unless a keyword of `MultiSource-v0` is given.
+    """
+    given: Any = scenario if isinstance(scenario, list | tuple) and scenario else [scenario]
+    single = all(load_scenario(each).is_single for each in given)
+    single = single and not _MULTI_KEYWORDS & keywords.keys()
+    build = SingleSourceVectorEnv if single else MultiSourceVectorEnv
+    venv = KernelVecEnv(build(num_envs, given, autoreset_mode=AutoresetMode.SAME_STEP, **keywords))
+    if seed is not None:
+        venv.seed(seed)
+    return venv

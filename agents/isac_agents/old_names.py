@@ -1,0 +1,20 @@
+"""Where the contents of released modules are now. Pickles and saved models name the old ones."""
+
+MOVED = {
+    "agent": ["learners.agent"],
+    "callback": ["learners.callback"],
+    "learners": ["learners.learner"],
+    "ranker": ["learners.ranker"],
+    "saved_run": ["learners.saved_run"],
+    "training": ["learners.training"],
+    "vec_env": ["learners.vec_env"],
+    "benchmark": ["benchmark.run"],
+    "benchmark_folder": ["benchmark.folder"],
+    "plan": ["benchmark.plan"],
+    "job": ["benchmark.job"],
+    "process": ["benchmark.process"],
+    "results": ["benchmark.results"],
+    "aggregate": ["benchmark.aggregate"],
+    "user_policy": ["benchmark.user_policy"],
+    "workers": ["benchmark.workers"],
+}

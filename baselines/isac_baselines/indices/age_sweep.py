@@ -1,0 +1,275 @@
+"""The kernel that lowers the subsidy from "all idle" to "all served", one action switch at a time.
+
+Under a fixed policy each value is a line in the subsidy W, `level + W * slope`. The policy stays
+optimal down to the highest W at which another action's line crosses that of its own. Every switch
+raises the discounted activity, so no policy returns and the sweep ends.
+"""
+
+import numpy as np
+
+from isac_baselines.solvers.ages import TIE, AgeModel, head_equation
+from isac_gym.compiled import inline, kernel, lean_kernel
+from isac_gym.interface import COMM, IDLE, JOINT, SENSE, advance, slot_cost
+
+LEVEL, SLOPE = 0, 1
+
+
+@kernel
+def _rebuild(
+    arm: AgeModel,
+    policy: np.ndarray,
+    rows: np.ndarray,
+    constants: np.ndarray,
+    inverse: np.ndarray,
+    heads: np.ndarray,
+) -> None:
+    """Compute the heads' equations, the inverse of their system and their lines from nothing."""
+    size = arm.cap
+    scratch = np.empty(size + 1)
+    for i in range(size):
+        cost, idling = head_equation(arm, policy, i + 1, rows[i], scratch)
+        constants[LEVEL, i], constants[SLOPE, i] = cost, -idling
+        for j in range(size):
+            inverse[i, j] = (i == j) - rows[i, j]
+    for k in range(size - 1, -1, -1):  # Gauss-Jordan in place; diagonal dominance spares pivoting.
+        scale = 1.0 / inverse[k, k]
+        inverse[k, k] = 1.0
+        for j in range(size):
+            scratch[j] = inverse[k, j] = inverse[k, j] * scale
+        for i in range(size):
+            factor = inverse[i, k]
+            if i != k and factor != 0.0:
+                inverse[i, k] = 0.0
+                for j in range(size):
+                    inverse[i, j] -= factor * scratch[j]
+    for i in range(size):
+        level = slope = 0.0
+        for j in range(size):
+            level += inverse[i, j] * constants[LEVEL, j]
+            slope += inverse[i, j] * constants[SLOPE, j]
+        heads[LEVEL, i + 1], heads[SLOPE, i + 1] = level, slope
+
+
+@lean_kernel
+def _replace_equation(
+    arm: AgeModel,
+    policy: np.ndarray,
+    head: int,
+    rows: np.ndarray,
+    constants: np.ndarray,
+    inverse: np.ndarray,
+    heads: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Bring one head's equation up to date, by a rank-one (Sherman-Morrison) update."""
+    size, i = arm.cap, head - 1
+    row, product = scratch[0, :size], scratch[1]
+    cost, idling = head_equation(arm, policy, head, row, product)
+    level, slope = cost - constants[LEVEL, i], -idling - constants[SLOPE, i]
+    constants[LEVEL, i], constants[SLOPE, i] = cost, -idling
+    product[:] = 0.0
+    for k in range(size):
+        change = row[k] - rows[i, k]
+        if change != 0.0:
+            rows[i, k] = row[k]
+            level += change * heads[LEVEL, k + 1]
+            slope += change * heads[SLOPE, k + 1]
+            for j in range(size):
+                product[j] += change * inverse[k, j]
+    scale = 1.0 / (1.0 - product[i])
+    for k in range(size):
+        factor = inverse[k, i] * scale
+        heads[LEVEL, k + 1] += factor * level
+        heads[SLOPE, k + 1] += factor * slope
+        for j in range(size):
+            inverse[k, j] += factor * product[j]
+
+
+@inline
+def _line(
+    arm: AgeModel, heads: np.ndarray, lines: np.ndarray, m: int, b: int, action: int
+) -> tuple[float, float]:
+    """Return the line of Q(m, b, action), less that of idling without the subsidy."""
+    if action == IDLE:
+        return 0.0, -1.0
+    won_m, won_b = advance(m, b, action, arm.cap)
+    lost_m, lost_b = advance(m, b, IDLE, arm.cap)
+    level = heads[LEVEL, won_m] if won_b == 1 else lines[LEVEL, won_m, won_b]
+    slope = heads[SLOPE, won_m] if won_b == 1 else lines[SLOPE, won_m, won_b]
+    chance = arm.gamma * arm.success[action]
+    return (
+        arm.cost[action] + chance * (level - lines[LEVEL, lost_m, lost_b]),
+        chance * (slope - lines[SLOPE, lost_m, lost_b]),
+    )
+
+
+@inline
+def _settle(
+    arm: AgeModel, policy: np.ndarray, heads: np.ndarray, lines: np.ndarray, m: int, b: int
+) -> None:
+    level, slope = _line(arm, heads, lines, m, b, policy[m, b])
+    lost_m, lost_b = advance(m, b, IDLE, arm.cap)
+    level += slot_cost(m, arm.weight, 0.0)
+    lines[LEVEL, m, b] = level + arm.gamma * lines[LEVEL, lost_m, lost_b]
+    lines[SLOPE, m, b] = slope + arm.gamma * lines[SLOPE, lost_m, lost_b]
+
+
+@lean_kernel
+def _settle_edges(
+    arm: AgeModel, policy: np.ndarray, heads: np.ndarray, lines: np.ndarray, diagonal: np.ndarray
+) -> None:
+    """Find the lines on the main diagonal and at m = A, and copy them one step past the cap."""
+    cap, gamma = arm.cap, arm.gamma
+    action = policy[cap, cap]
+    won_m, won_b = advance(cap, cap, action, cap)
+    leaves = gamma * arm.success[action] if won_b == 1 else 0.0
+    level = slot_cost(cap, arm.weight, arm.cost[action]) + leaves * heads[LEVEL, won_m]
+    slope = leaves * heads[SLOPE, won_m] - (action == IDLE)
+    lines[LEVEL, cap, cap] = level / (1 - gamma + leaves)
+    lines[SLOPE, cap, cap] = slope / (1 - gamma + leaves)
+    for a in range(cap - 1, 0, -1):
+        _settle(arm, policy, heads, lines, a, a)
+    for b in range(cap - 1, 0, -1):
+        _settle(arm, policy, heads, lines, cap, b)
+    for part in (LEVEL, SLOPE):
+        heads[part, cap + 1] = heads[part, cap]
+        for b in range(1, cap + 2):
+            lines[part, cap + 1, b] = lines[part, cap, min(b, cap)]
+            diagonal[part, b] = lines[part, min(b, cap), min(b, cap)]
+
+
+@inline
+def _crossing(level: float, slope: float, flat: float) -> float:
+    """Return the W below which a line with this lead over the policy's is the better one."""
+    return -level / slope if slope > flat else -np.inf
+
+
+@inline
+def _larger(first: float, second: float) -> float:
+    return first if first > second else second
+
+
+@lean_kernel
+def _next_switch(
+    arm: AgeModel,
+    policy: np.ndarray,
+    heads: np.ndarray,
+    lines: np.ndarray,
+    diagonal: np.ndarray,
+    crossing: np.ndarray,
+    flat: float,
+) -> tuple[float, int, int]:
+    """Find every state's line, and return the highest crossing with its state.
+
+    This is `_settle` and `_line` for a whole row, with the cap's clipping replaced by the copies
+    past it, so that the loop vectorises.
+    """
+    gamma = arm.gamma
+    c0, c1, c2 = arm.cost[SENSE], arm.cost[COMM], arm.cost[JOINT]
+    p0, p1, p2 = gamma * arm.success[SENSE], gamma * arm.success[COMM], gamma * arm.success[JOINT]
+    best, best_m, best_b = -np.inf, 0, 0
+    for m in range(arm.cap, 0, -1):
+        age = slot_cost(m, arm.weight, 0.0)
+        sensed_level, sensed_slope = heads[LEVEL, m + 1], heads[SLOPE, m + 1]
+        above = 0
+        for i in range(m):
+            level, slope = lines[LEVEL, m + 1, i + 2], lines[SLOPE, m + 1, i + 2]
+            l0, s0 = c0 + p0 * (sensed_level - level), p0 * (sensed_slope - slope)
+            l1, s1 = (
+                c1 + p1 * (diagonal[LEVEL, i + 2] - level),
+                p1 * (diagonal[SLOPE, i + 2] - slope),
+            )
+            l2, s2 = c2 + p2 * (heads[LEVEL, i + 2] - level), p2 * (heads[SLOPE, i + 2] - slope)
+            action = policy[m, i + 1]
+            own_l, own_s = l0 if action == SENSE else 0.0, s0 if action == SENSE else -1.0
+            own_l, own_s = l1 if action == COMM else own_l, s1 if action == COMM else own_s
+            own_l, own_s = l2 if action == JOINT else own_l, s2 if action == JOINT else own_s
+            lines[LEVEL, m, i + 1] = age + own_l + gamma * level
+            lines[SLOPE, m, i + 1] = own_s + gamma * slope
+            highest = _larger(
+                _larger(
+                    _crossing(l0 - own_l, s0 - own_s, flat), _crossing(l1 - own_l, s1 - own_s, flat)
+                ),
+                _larger(
+                    _crossing(l2 - own_l, s2 - own_s, flat), _crossing(-own_l, -1.0 - own_s, flat)
+                ),
+            )
+            crossing[i] = highest
+            above += highest > best
+        if above:
+            for i in range(m):
+                if crossing[i] > best:
+                    best, best_m, best_b = crossing[i], m, i + 1
+    return best, best_m, best_b
+
+
+@lean_kernel
+def _best_mode(
+    arm: AgeModel, heads: np.ndarray, lines: np.ndarray, m: int, b: int, subsidy: float
+) -> tuple[float, int]:
+    """Return the most that serving gains over unsubsidised idling, and its lowest mode."""
+    tie = _tie(lines, m, b, subsidy)
+    gain, mode = -np.inf, 0
+    for action in range(3):
+        level, slope = _line(arm, heads, lines, m, b, action)
+        candidate = -(level + subsidy * slope)
+        if candidate > gain + tie:
+            mode = action
+        gain = max(gain, candidate)
+    return gain, mode
+
+
+@inline
+def _tie(lines: np.ndarray, m: int, b: int, subsidy: float) -> float:
+    return TIE * (abs(lines[LEVEL, m, b]) + abs(subsidy * lines[SLOPE, m, b]) + abs(subsidy))
+
+
+@kernel
+def sweep(
+    arm: AgeModel, asked: np.ndarray, states: np.ndarray, gain: np.ndarray, mode: np.ndarray
+) -> np.ndarray:
+    """Run the sweep, and return a row (W, m, b, mode) whenever a state starts or stops idling.
+
+    The mode is IDLE where it starts, else the best active one. On the way, for each subsidy in
+    `asked` (descending) and its state in `states`, `_best_mode` fills `gain` and `mode`.
+    """
+    cap = arm.cap
+    policy = np.full((cap + 1, cap + 1), IDLE, np.int8)
+    rows, inverse, constants = np.empty((cap, cap)), np.empty((cap, cap)), np.empty((2, cap))
+    heads, diagonal = np.zeros((2, cap + 2)), np.zeros((2, cap + 2))
+    lines, scratch = np.zeros((2, cap + 2, cap + 2)), np.empty((2, cap + 1))
+    flat = 1e-12 / (1 - arm.gamma)
+    switches = [(0.0, 0.0, 0.0, 0.0) for _ in range(0)]
+    subsidy, answered = np.inf, 0
+    _rebuild(arm, policy, rows, constants, inverse, heads)
+    for _ in range(100 * cap * cap + 100):
+        _settle_edges(arm, policy, heads, lines, diagonal)
+        crossing, m, b = _next_switch(arm, policy, heads, lines, diagonal, scratch[0], flat)
+        while answered < len(asked) and asked[answered] >= crossing:
+            at_m, at_b = states[answered]
+            best = _best_mode(arm, heads, lines, at_m, at_b, asked[answered])
+            gain[at_m, at_b], mode[at_m, at_b] = best
+            answered += 1
+        if m == 0:
+            return np.array(switches)
+        # Switches that tie in exact arithmetic get the very same subsidy.
+        if crossing < subsidy - _tie(lines, m, b, crossing):
+            subsidy = crossing
+        before = policy[m, b]
+        own_level, own_slope = _line(arm, heads, lines, m, b, before)
+        highest = -np.inf
+        for action in range(4):
+            level, slope = _line(arm, heads, lines, m, b, action)
+            candidate = _crossing(level - own_level, slope - own_slope, flat / 2)
+            if candidate > highest:
+                highest, policy[m, b] = candidate, action
+        if before == IDLE or policy[m, b] == IDLE:
+            now = _best_mode(arm, heads, lines, m, b, subsidy)[1] if before == IDLE else IDLE
+            switches.append((subsidy, float(m), float(b), float(now)))
+        # Only its own diagonal's head passes through an inner state. Many pass through an edge
+        # state, and starting afresh there also clears the rounding that updates gather.
+        if b < m < cap:
+            _replace_equation(arm, policy, m - b + 1, rows, constants, inverse, heads, scratch)
+        else:
+            _rebuild(arm, policy, rows, constants, inverse, heads)
+    raise ArithmeticError("the sweep over the subsidy did not end: gamma is too close to 1")

@@ -1,0 +1,1 @@
+"""Exact solvers over the joint states of a few sources."""

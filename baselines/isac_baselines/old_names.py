@@ -1,0 +1,26 @@
+"""Where the contents of released modules are now. Pickles and saved models name the old ones."""
+
+MOVED = {
+    "arm": ["solvers.ages"],
+    "limits": ["solvers.limits"],
+    "truncation": ["solvers.truncation"],
+    "states": ["solvers.states"],
+    "single": ["solvers.single"],
+    "matrices": ["solvers.matrices"],
+    "indices": ["indices.whittle"],
+    "sweep": ["indices.age_sweep"],
+    "bisection": ["indices.bisection"],
+    "iteration": ["joint.iteration"],
+    "joint_space": ["joint.space"],
+    "joint_optimum": ["joint.optimum"],
+    "joint_evaluation": ["joint.evaluation"],
+    "relaxation": ["bound.relaxation"],
+    "policies": ["policies.reference"],
+    "ranking": ["policies.ranking"],
+    "controllers": ["scoring.controllers"],
+    "evaluation": ["scoring.evaluation"],
+    "exact": ["scoring.exact"],
+    "simulation": ["scoring.simulation"],
+    "metrics": ["scoring.metrics"],
+    "theory": ["paper.theory"],
+}

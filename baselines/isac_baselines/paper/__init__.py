@@ -1,0 +1,1 @@
+"""What holds for the paper's model alone."""

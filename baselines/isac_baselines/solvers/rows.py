@@ -1,0 +1,61 @@
+"""Between the states of an environment and the rows of its sources' tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from isac_baselines.solvers.states import row_of, state_count
+from isac_gym import Source
+from isac_gym.compiled import lean_kernel
+
+
+def row_count(source: Any) -> int:
+    """Return the rows of a finite source's table, without building it."""
+    if isinstance(source, Source):
+        return state_count(source.max_age or 0) * source.link_states
+    return len(source.states)
+
+
+@lean_kernel
+def _age_rows(state: np.ndarray, caps: np.ndarray, links: np.ndarray, rows: np.ndarray) -> None:
+    parts, members, n = state.shape
+    for member in range(members):
+        for i in range(n):
+            monitor, station = min(state[0, member, i], caps[i]), min(state[1, member, i], caps[i])
+            rows[member, i] = row_of(monitor, station)
+        if parts == 3:
+            for i in range(n):
+                rows[member, i] = rows[member, i] * links[i] + state[2, member, i]
+
+
+class Rows:
+    """The numbering of finite sources, one for each position.
+
+    Ages past a source's cap count as that cap. Clipping commutes with every move, so the rows of
+    an environment with a higher cap still follow the table's chances exactly.
+    """
+
+    def __init__(self, sources: Sequence[Any], parts: int) -> None:
+        self._parts = parts
+        if parts > 1:
+            self._caps = np.array([source.max_age for source in sources], np.int32)
+            self._links = np.array([source.link_states for source in sources], np.int32)
+
+    def of(self, state: NDArray[np.int32]) -> NDArray[np.int32]:
+        """Return the rows, shaped (members, N), of a checked state. They may share its memory."""
+        if self._parts == 1:
+            return state[0]
+        rows = np.empty(state.shape[1:], np.int32)
+        _age_rows(state, self._caps, self._links, rows)
+        return rows
+
+    def state(self, rows: np.ndarray) -> NDArray[np.int32]:
+        """Return the state, shaped (parts, members, N), of rows shaped (members, N)."""
+        if self._parts == 1:
+            return rows.astype(np.int32)[None]
+        ages, link = np.divmod(rows, self._links)
+        monitor = ((np.sqrt(8.0 * ages + 1) + 1) / 2).astype(np.int64)
+        station = ages - monitor * (monitor - 1) // 2 + 1
+        return np.array([monitor, station, link][: self._parts], np.int32)

@@ -1,0 +1,130 @@
+"""Kernels that turn an action into modes that meet the budget."""
+
+import numpy as np
+
+from isac_gym.engine.chance import REPAIR, slot_key, uniform
+from isac_gym.engine.jit import inline, kernel
+from isac_gym.model.dynamics import IDLE, SENSE
+
+
+@inline
+def _nth_largest(work: np.ndarray, size: int, rank: int) -> tuple[float, int]:
+    """Return the `rank`-th largest of `work[0, :size]`, and how many of its equals rank that high.
+
+    A quickselect whose partition has no branches: on random scores half would be mispredicted.
+    """
+    row, position = 0, 1
+    while True:
+        position = (position * 1103515245 + 12345) & 0x7FFFFFFF
+        pivot = work[row, (position * size) >> 31]
+        above = below = np.uint64(0)
+        for i in range(size):
+            value = work[row, i]
+            work[row, above] = value
+            work[row ^ 1, below] = value
+            above += np.uint64(value > pivot)
+            below += np.uint64(value < pivot)
+        if rank <= np.int64(above):
+            size = int(np.int64(above))
+        elif rank <= size - np.int64(below):
+            return pivot, rank - int(np.int64(above))
+        else:
+            rank -= size - int(np.int64(below))
+            size, row = int(np.int64(below)), row ^ 1
+
+
+@inline
+def serve_top(
+    priority: np.ndarray,
+    budget: int,
+    only_positive: bool,
+    work: np.ndarray,
+    modes: np.ndarray,
+    member: int,
+) -> None:
+    """Set `modes[member]` to IDLE outside the `budget` highest priorities, in linear time.
+
+    Ties go to the lowest position. `work` is scratch space of shape (2, N).
+    """
+    n = priority.size
+    for i in range(n):
+        work[0, i] = priority[i]
+    threshold, places = _nth_largest(work, n, budget)
+    if only_positive and threshold <= 0:
+        threshold, places = 0.0, 0
+    for i in range(n):
+        tied = priority[i] == threshold
+        served = (priority[i] > threshold) | (tied & (places > 0))
+        places -= tied
+        # IDLE has both mode bits set, so this idles a source without a branch.
+        modes[member, i] |= IDLE * (1 - served)
+
+
+@kernel
+def copy_modes(actions: np.ndarray, limit: int, modes: np.ndarray) -> bool:
+    """Narrow flat `actions` into `modes`; return whether all were in [0, limit)."""
+    highest = np.uint64(0)
+    for i in range(actions.size):
+        highest = max(highest, np.uint64(actions[i]))
+        modes[i] = actions[i]
+    return bool(highest < np.uint64(limit))
+
+
+@kernel
+def repair(
+    modes: np.ndarray,
+    budget: np.ndarray,
+    at_most: np.ndarray,
+    stream: np.ndarray,
+    repaired: np.ndarray,
+) -> None:
+    """Make each row meet its budget by idling served sources or sensing idle ones, at random."""
+    members, n = modes.shape
+    pool = np.empty(n + 1, np.int32)
+    for member in range(members):
+        excess = -budget[member]
+        for i in range(n):
+            excess += modes[member, i] != IDLE
+        repaired[member] = excess > 0 or (excess < 0 and not at_most[member])
+        if not repaired[member]:
+            continue
+        size = 0
+        for i in range(n):
+            pool[np.uint64(size)] = i
+            size += (modes[member, i] != IDLE) == (excess > 0)
+        # A partial shuffle picks the sources to change or those to keep, whichever are fewer.
+        changes = abs(excess)
+        picks = min(changes, size - changes)
+        key = slot_key(stream[member], REPAIR)
+        for i in range(picks):
+            j = np.uint64(i + int(uniform(key, i) * (size - i)))
+            pool[i], pool[j] = pool[j], pool[i]
+        first = 0 if picks == changes else picks
+        for i in range(first, first + changes):
+            modes[member, np.uint32(pool[i])] = IDLE if excess > 0 else SENSE
+
+
+@kernel
+def scores_in_range(scores: np.ndarray) -> bool:
+    """Return whether all flat `scores` are in [-1, 1]; NaN is not."""
+    inside = 0
+    for i in range(scores.size):
+        inside += abs(scores[i]) <= 1
+    return inside == scores.size
+
+
+@kernel
+def modes_from_scores(
+    scores: np.ndarray, budget: np.ndarray, at_most: np.ndarray, modes: np.ndarray
+) -> None:
+    """Serve the sources whose best mode most exceeds their idle score."""
+    members, n = modes.shape
+    margin, work = np.empty(n), np.empty((2, n))
+    for member in range(members):
+        for i in range(n):
+            sense, comm = scores[member, 4 * i], scores[member, 4 * i + 1]
+            joint, idle = scores[member, 4 * i + 2], scores[member, 4 * i + 3]
+            better = comm if comm > sense else sense
+            modes[member, i] = 2 if joint > better else comm > sense
+            margin[i] = np.float64(joint if joint > better else better) - np.float64(idle)
+        serve_top(margin, budget[member], at_most[member], work, modes, member)

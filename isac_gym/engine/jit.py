@@ -1,0 +1,128 @@
+"""How kernels are compiled, cached and spread over cores."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import register_jitable
+
+from isac_gym.engine import chance
+from isac_gym.model import dynamics
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+for _rule in (dynamics.advance, dynamics.slot_cost, chance.mix, chance.slot_key, chance.uniform):
+    register_jitable(_rule)
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    """Hash a module's source with that of everything its kernels can call."""
+    digest = hashlib.sha256()
+    for name in (module, __name__, dynamics.__name__, chance.__name__):
+        digest.update(Path(str(sys.modules[name].__file__)).read_bytes())
+    for value in list(vars(sys.modules[module]).values()):
+        if numba.extending.is_jitted(value) and value.__module__ != module:
+            digest.update(_fingerprint(value.__module__).encode())
+    return digest.hexdigest()[:12]
+
+
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Callable[..., Any]:
+    """Compile `function` on first use, free of the GIL and cached on disk where that is possible.
+
+    numba only notices edits to a kernel's own file, so the cache entry's name carries a hash of
+    the files that it calls into. Import other kernels by name for that hash to see them.
+    """
+    function.__qualname__ += "_" + _fingerprint(function.__module__)
+    options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Nowhere to write: compile in each process instead.
+        return numba.njit(**options)(function)
+    with suppress(AttributeError, ImportError):  # These are numba's private names.
+        _name_entries_by_signature(compiled._cache._cache_file)
+        if function.__module__.startswith("isac_gym."):
+            _load_without_compiler(compiled._cache)
+    return compiled
+
+
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel that makes no array, and so need not count references.
+
+    Otherwise each `inline` call that takes arrays costs atomic updates, ten times its real work.
+    """
+    return kernel(function, allocates=False)
+
+
+def _load_without_compiler(store: Any) -> None:
+    """Load cached code without first importing all that numba can compile, which takes a second.
+
+    The environments' kernels call nothing outside themselves but numba's runtime.
+    """
+    from numba.core.runtime import rtsys
+
+    load, initialize = store._load_overload, rtsys.initialize
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        initialize(context)
+        with suppress(OSError):
+            return load(signature, context)
+        return None
+
+    store.load_overload = load_overload
+
+
+def _name_entries_by_signature(files: Any) -> None:
+    """Give each signature's code a file of its own.
+
+    numba numbers the files with no lock, so two workers that compile different signatures at once
+    can leave the index of one pointing at the code of the other.
+    """
+    save, pattern = files.save, files._data_name_pattern
+
+    def save_apart(key: Any, data: Any) -> None:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:12]
+        files._data_name_pattern = pattern.replace("{number", digest + ".{number")
+        save(key, data)
+
+    files.save = save_apart
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` into the kernels that call it, for the inside of hot loops."""
+    return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def core_count() -> int:
+    """Return the threads to use: this process's cores, or `NUMBA_NUM_THREADS` if that is set."""
+    return max(1, int(numba.config.NUMBA_NUM_THREADS or os.cpu_count() or 1))
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map `work` over `items` on all cores, in order.
+
+    The threads end with the call. numba's own pool would outlive it, and under OpenMP that kills
+    any child forked later.
+    """
+    items = list(items)
+    if min(len(items), core_count()) <= 1:
+        return [work(item) for item in items]
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def shares(total: int, parts: int) -> list[tuple[int, int]]:
+    """Cut `range(total)` into at most `parts` nearly equal (start, stop) pairs."""
+    parts = max(1, min(parts, total))
+    return [(total * part // parts, total * (part + 1) // parts) for part in range(parts)]

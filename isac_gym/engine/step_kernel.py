@@ -1,0 +1,112 @@
+"""The kernels that move a batch by one slot. Their loops are written to vectorise."""
+
+import numpy as np
+
+from isac_gym.engine.chance import LUCK, STRIDE, slot_key, uniform
+from isac_gym.engine.jit import inline, kernel
+from isac_gym.model.dynamics import COMM, IDLE, JOINT, SENSE, advance, slot_cost
+
+# The rows of a parameter block: three success probabilities, three costs, then the weight.
+COST_ROW, WEIGHT_ROW = 3, 6
+
+
+@inline
+def _of_mode(parameters: np.ndarray, block: int, row: int, i: int, mode: int) -> float:
+    # Loading all three and selecting vectorises; indexing by the mode would need a gather.
+    sense = parameters[block, row + SENSE, i]
+    comm = parameters[block, row + COMM, i]
+    joint = parameters[block, row + JOINT, i]
+    value = sense if mode == SENSE else 0.0
+    value = comm if mode == COMM else value
+    return joint if mode == JOINT else value
+
+
+@inline
+def _move_row(
+    row: int,
+    luck: np.ndarray,
+    parameters: np.ndarray,
+    caps: np.ndarray,
+    ages: np.ndarray,
+    modes: np.ndarray,
+    observation: np.ndarray,
+    cost: np.ndarray,
+    success: np.ndarray,
+) -> None:
+    block = row if len(caps) > 1 else 0
+    for i in range(luck.size):
+        mode = modes[row, i]
+        success[row, i] = luck[i] < _of_mode(parameters, block, 0, i, mode)
+    for i in range(luck.size):
+        mode_cost = _of_mode(parameters, block, COST_ROW, i, modes[row, i])
+        cost[row, i] = slot_cost(ages[0, row, i], parameters[block, WEIGHT_ROW, i], mode_cost)
+    for i in range(luck.size):
+        mode = modes[row, i]
+        achieved = mode if success[row, i] else IDLE
+        monitor, station = advance(ages[0, row, i], ages[1, row, i], achieved, caps[block, i])
+        ages[0, row, i], ages[1, row, i] = monitor, station
+    for i in range(luck.size):
+        observation[row, 2 * i] = ages[0, row, i]
+        observation[row, 2 * i + 1] = ages[1, row, i]
+
+
+@kernel
+def step_sources(
+    parameters: np.ndarray,
+    caps: np.ndarray,
+    ages: np.ndarray,
+    stream: np.ndarray,
+    modes: np.ndarray,
+    observation: np.ndarray,
+    reward: np.ndarray,
+    cost: np.ndarray,
+    success: np.ndarray,
+) -> None:
+    """Step each member, vectorised along its sources."""
+    members, n = modes.shape
+    luck = np.empty(n)
+    for member in range(members):
+        key = slot_key(stream[member], LUCK)
+        stream[member] += STRIDE
+        for i in range(n):
+            luck[i] = uniform(key, i)
+        _move_row(member, luck, parameters, caps, ages, modes, observation, cost, success)
+        total = 0.0
+        for i in range(n):
+            total += cost[member, i]
+        reward[member] = -total / n
+
+
+@kernel
+def step_members(
+    parameters: np.ndarray,
+    caps: np.ndarray,
+    ages: np.ndarray,
+    stream: np.ndarray,
+    modes: np.ndarray,
+    observation: np.ndarray,
+    reward: np.ndarray,
+    cost: np.ndarray,
+    success: np.ndarray,
+) -> None:
+    """Step members of one source each, as a single row that is vectorised along the members."""
+    members = stream.size
+    for member in range(members):
+        # The rewards' array holds the luck until the costs are known.
+        reward[member] = uniform(slot_key(stream[member], LUCK), 0)
+        stream[member] += STRIDE
+    row = (1, members)
+    _move_row(
+        0,
+        reward,
+        parameters,
+        caps,
+        ages.reshape((2, 1, members)),
+        modes.reshape(row),
+        observation.reshape((1, 2 * members)),
+        cost.reshape(row),
+        success.reshape(row),
+    )
+    flat_cost = cost.reshape(members)
+    for member in range(members):
+        reward[member] = -flat_cost[member]

@@ -1,0 +1,1 @@
+"""What the environments share: their arguments, a base class and their ids."""

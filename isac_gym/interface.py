@@ -1,0 +1,65 @@
+"""What the layers below may use besides the public names. It is not public, and loads no numba."""
+
+from isac_gym.engine.layout import Layout, age_caps, check_ages, observation_space
+from isac_gym.envs.registration import EPISODE_SLOTS
+from isac_gym.files.scenario_file import ScenarioLike, scenario_from_dict, scenario_to_dict
+from isac_gym.model.dynamics import (
+    AGE_LIMIT,
+    COMM,
+    IDLE,
+    JOINT,
+    MODE_COLOURS,
+    MODE_NAMES,
+    SENSE,
+    advance,
+    slot_cost,
+)
+from isac_gym.model.table import Table, table_from_moves
+from isac_gym.support.checks import (
+    MAX_JOINT_ACTIONS,
+    TooLargeError,
+    brief,
+    check_choice,
+    check_gamma,
+    check_integer,
+    check_keys,
+    check_number,
+    suggestion,
+)
+from isac_gym.support.extras import require, require_agents
+from isac_gym.support.moved import forwarder, keep_answering
+
+__all__ = [
+    "AGE_LIMIT",
+    "COMM",
+    "EPISODE_SLOTS",
+    "IDLE",
+    "JOINT",
+    "MAX_JOINT_ACTIONS",
+    "MODE_COLOURS",
+    "MODE_NAMES",
+    "SENSE",
+    "Layout",
+    "ScenarioLike",
+    "Table",
+    "TooLargeError",
+    "advance",
+    "age_caps",
+    "brief",
+    "check_ages",
+    "check_choice",
+    "check_gamma",
+    "check_integer",
+    "check_keys",
+    "check_number",
+    "forwarder",
+    "keep_answering",
+    "observation_space",
+    "require",
+    "require_agents",
+    "scenario_from_dict",
+    "scenario_to_dict",
+    "slot_cost",
+    "suggestion",
+    "table_from_moves",
+]

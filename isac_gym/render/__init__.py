@@ -1,0 +1,1 @@
+"""Episodes as text, pictures and a window."""

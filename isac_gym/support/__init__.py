@@ -1,0 +1,1 @@
+"""Checks on input, optional dependencies and moved modules: nothing about the model."""

@@ -1,0 +1,43 @@
+"""Lets the modules of earlier releases answer to their names, with no file for each."""
+
+import importlib
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# From the full name of an old module to those of the modules that hold its contents now.
+_HOMES: dict[str, list[str]] = {}
+
+
+def forwarder(old: str) -> Callable[[str], Any]:
+    """Return the `__getattr__` of an old module, or of the folder that has taken its name."""
+
+    def find(name: str) -> Any:
+        # `from folder import module` asks for an attribute first, and must not import the rest.
+        homes = [] if name.startswith("__") or f"{old}.{name}" in _HOMES[old] else _HOMES[old]
+        for home in homes:
+            if hasattr(module := importlib.import_module(home), name):
+                return getattr(module, name)
+        raise AttributeError(f"module {old!r} has no attribute {name!r}")
+
+    return find
+
+
+class _Finder(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in _HOMES else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = forwarder(module.__name__)
+
+
+def keep_answering(package: str, moved: Mapping[str, Sequence[str]]) -> None:
+    """Make each old module of a package importable; `moved` says where its contents are now."""
+    for old, homes in moved.items():
+        _HOMES[f"{package}.{old}"] = [f"{package}.{home}" for home in homes]
+
+
+sys.meta_path.append(_Finder())  # Last, so that a real module always wins.

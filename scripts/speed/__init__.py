@@ -1,0 +1,1 @@
+"""The speed benchmark. It is not part of the distribution."""

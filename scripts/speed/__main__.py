@@ -1,0 +1,39 @@
+"""Speed beside peers, in one run: `python -m speed [PART ...]`, on an idle machine.
+
+Each figure is the best of several repeats after a warm-up, so compilation is left out. The peers
+are in the extra `peers`, and training needs `agents`.
+"""
+
+import argparse
+
+from speed import environments, scale, solvers
+
+PARTS = {
+    "steps": environments.steps,
+    "start": environments.start_up,
+    "training": environments.share_of_training,
+    "solve": solvers.single_source,
+    "whittle": solvers.whittle_table,
+    "joint": solvers.centralised_optimum,
+    "caps": scale.caps,
+    "sources": scale.unlike_sources,
+}
+
+
+def main() -> None:
+    """Print each part's rows as a Markdown table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; or all")
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := set(names) - PARTS.keys():
+        parser.error(f"no part {min(unknown)!r}; there are {', '.join(PARTS)}")
+    for name in names:
+        print(f"\n## {name}\n")
+        for place, row in enumerate(PARTS[name]()):
+            print("| " + " | ".join(row) + " |", flush=True)
+            if place == 0:
+                print("|---" * len(row) + "|")
+
+
+if __name__ == "__main__":
+    main()

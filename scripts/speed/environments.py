@@ -1,0 +1,92 @@
+"""The environments beside CartPole."""
+
+import cProfile
+import pstats
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+
+import isac_gym  # noqa: F401
+from speed.timing import Table, best_times, duration
+
+SINGLE, MULTI = "isac_gym/SingleSource-v0", "isac_gym/MultiSource-v0"
+
+
+def _stepper(env: Any, count: int) -> Callable[[], None]:
+    """Return a call that takes `count` steps, with the actions drawn beforehand."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    drawn = [env.action_space.sample() for _ in range(min(count, 50 if count < 1000 else count))]
+    actions = (drawn * count)[:count]
+
+    def run_vector() -> None:
+        for action in actions:
+            env.step(action)
+
+    def run() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return run_vector if isinstance(env, gym.vector.VectorEnv) else run
+
+
+def steps() -> Table:
+    """The time of one source's step."""
+    yield "environment", "a source-step", "CartPole's step", "times as fast"
+    count = 20_000
+    ours, theirs = best_times(*(_stepper(gym.make(n), count) for n in (SINGLE, "CartPole-v1")))
+    yield (
+        "`make`, one source",
+        duration(ours / count),
+        duration(theirs / count),
+        f"{theirs / ours:.1f}",
+    )
+    count = 402  # Two episodes, with their resets.
+    cartpole = _stepper(gym.make_vec("CartPole-v1", 4096, "vector_entry_point"), count)
+    cases: list[tuple[int, int, dict[str, Any]]] = [(4096, 1, {})]
+    for mode in ("modes", "scores"):
+        cases += [(256, n, {"n_sources": n, "action_mode": mode}) for n in (100, 10_000)]
+    for members, n, keywords in cases:
+        envs, own = gym.make_vec(MULTI if keywords else SINGLE, members, **keywords), count
+        own = 10 if n > 100 else count
+        ours, theirs = best_times(_stepper(envs, own), cartpole)
+        ours, theirs = ours / (own * members * n), theirs / (count * 4096)
+        name = f"`make_vec`, {members} members, N = {n} {keywords.get('action_mode', '')}"
+        yield name, duration(ours), duration(theirs), f"{theirs / ours:.1f}"
+
+
+def start_up() -> Table:
+    """A new process that imports, makes and takes one step."""
+    yield "environment", "start to first step", "more than CartPole"
+    names = ["CartPole-v1", f"isac_gym:{SINGLE}", f"isac_gym:{MULTI}"]
+    code = "import gymnasium as g; e = g.make({!r}); e.reset(); e.step(e.action_space.sample())"
+    commands = ([sys.executable, "-c", code.format(name)] for name in names)
+    times = best_times(*(partial(subprocess.run, each, check=True) for each in commands))
+    for name, seconds in zip(names, times, strict=True):
+        yield name.rpartition(":")[2], f"{seconds:.2f} s", f"{seconds - times[0]:.2f} s"
+
+
+def share_of_training() -> Table:
+    """A profile of training, at a fifth of the tuned steps."""
+    from isac_agents import default_settings, train
+
+    yield "task", "agent", "share of the time in the environment"
+    cases = [(task, agent) for task in ("paper-single", "paper-small") for agent in ("ppo", "dqn")]
+    for task, agent in [*cases, *((f"mixed-{n}", "ranker") for n in (10, 100, 1000))]:
+        train(task, agent, 2000, curve=False)
+        with cProfile.Profile() as profile:
+            train(task, agent, default_settings(agent, task)["steps"] // 5, curve=False)
+        calls: Any = pstats.Stats(profile)
+        inside = sum(
+            entry[3]
+            for (path, _, name), entry in calls.stats.items()
+            if path.replace("\\", "/").endswith("learners/vec_env.py")
+            and name in ("step_wait", "reset")
+        )
+        yield task, agent, f"{inside / calls.total_tt:.1%}"
