@@ -5,7 +5,9 @@ Importing the package registers the environments. Only the names in `__all__` ar
 
 from isac_gym.envs.registration import register_environments
 from isac_gym.files.scenario_file import load_scenario, save_scenario
+from isac_gym.model.arm import Arm
 from isac_gym.model.dynamics import COMM, IDLE, JOINT, SENSE
+from isac_gym.model.link import Link
 from isac_gym.old_names import MOVED
 from isac_gym.scenario import Scenario, Source
 from isac_gym.support.moved import keep_answering
@@ -19,6 +21,8 @@ __all__ = [
     "SENSE",
     "SUITE_NAME",
     "TASKS",
+    "Arm",
+    "Link",
     "Scenario",
     "Source",
     "load_scenario",

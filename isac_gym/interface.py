@@ -3,6 +3,7 @@
 from isac_gym.engine.layout import Layout, age_caps, check_ages, observation_space
 from isac_gym.envs.registration import EPISODE_SLOTS
 from isac_gym.files.scenario_file import ScenarioLike, scenario_from_dict, scenario_to_dict
+from isac_gym.model.age_table import STEADY_LINK, age_pairs, age_successors
 from isac_gym.model.dynamics import (
     AGE_LIMIT,
     COMM,
@@ -39,12 +40,15 @@ __all__ = [
     "MODE_COLOURS",
     "MODE_NAMES",
     "SENSE",
+    "STEADY_LINK",
     "Layout",
     "ScenarioLike",
     "Table",
     "TooLargeError",
     "advance",
     "age_caps",
+    "age_pairs",
+    "age_successors",
     "brief",
     "check_ages",
     "check_choice",

@@ -2,12 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence, Set
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from isac_gym.model.age_table import age_table
+import numpy as np
+
+from isac_gym.model.age_table import STEADY_LINK, age_pairs, age_table
+from isac_gym.model.arm import Arm
 from isac_gym.model.dynamics import AGE_LIMIT, MODE_NAMES
+from isac_gym.model.link import Link
 from isac_gym.model.table import Table
 from isac_gym.support.checks import (
     MAX_SOURCES,
@@ -16,25 +21,19 @@ from isac_gym.support.checks import (
     check_gamma,
     check_integer,
     check_number,
+    check_ordered,
 )
 
 BUDGET_RULES = ("exact", "at_most")
-
-
-def _ordered(name: str, values: Any, wanted: str, most: int) -> tuple[Any, ...]:
-    """Return up to `most + 1` items of an ordered collection, so that an endless one ends."""
-    if not isinstance(values, str | bytes | Mapping | Set):
-        try:
-            return tuple(itertools.islice(values, most + 1))
-        except TypeError:
-            pass
-    raise ValueError(f"{name} must be {wanted}, got {brief(values)}")
+AGE_FIELDS = ("m", "b")
+OBSERVED_FIELDS = (*AGE_FIELDS, "link")
+HIDDEN_FIELDS = (*AGE_FIELDS, "last_mode", "last_success")
 
 
 def _per_mode(name: str, values: Iterable[float], high: float) -> tuple[float, ...]:
     accepted = "in [0, 1]" if high == 1 else ">= 0"
     wanted = f"3 numbers {accepted}, for sense, comm and joint"
-    items = _ordered(name, values, wanted, 3)
+    items = check_ordered(name, values, wanted, 3)
     if len(items) != 3:
         raise ValueError(f"{name} must be {wanted}, got {brief(values)}")
     return tuple(check_number(f"{name}[{mode}]", item, 0, high) for mode, item in enumerate(items))
@@ -49,12 +48,19 @@ class Source:
         cost: their costs (c0, c1, c2), each finite and at least 0.
         max_age: the cap A to which both ages are clipped, or None for no cap.
         weight: the cost of one slot of age at the monitor; 1 in the paper.
+        penalty: what is charged in place of m: a function of m, or its values for m = 1 ..
+            `max_age`. It needs a cap, and is kept as those values.
+        arrival: the chance in each slot that fresh data reaches the station by itself.
+        link: a Markov channel that scales the chances of success.
     """
 
     success: Sequence[float]
     cost: Sequence[float]
     max_age: int | None = None
     weight: float = 1.0
+    penalty: Sequence[float] | Callable[[int], float] | None = None
+    arrival: float = 0.0
+    link: Link | None = None
 
     def __post_init__(self) -> None:
         store = object.__setattr__
@@ -63,22 +69,105 @@ class Source:
         store(self, "weight", check_number("weight", self.weight, 0, strict=True))
         if self.max_age is not None:
             store(self, "max_age", check_integer("max_age", self.max_age, 1, AGE_LIMIT))
+        if self.penalty is not None:
+            store(self, "penalty", _tabulated(self.penalty, self.max_age, self.weight))
+        store(self, "arrival", check_number("arrival", self.arrival, 0, 1))
+        if not isinstance(self.link, Link | None):
+            raise ValueError(f"link must be a Link or None, got {brief(self.link)}")
+
+    def __repr__(self) -> str:
+        text = (
+            f"Source(success={self.success}, cost={self.cost}, max_age={self.max_age}, "
+            f"weight={self.weight}"
+        )
+        text += "" if self.penalty is None else f", penalty={brief(self.penalty)}"
+        text += f", arrival={self.arrival}" if self.arrival else ""
+        return text + (")" if self.link is None else f", link={self.link})")
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the paper's model."""
-        return True
+        """Whether this is the paper's model, with no penalty, arrivals or link."""
+        return self.penalty is None and not self.arrival and self.link is None
 
     @property
     def link_states(self) -> int:
-        """The number of states of the link."""
-        return 1
+        """The number of states of the link; 1 where there is none."""
+        return 1 if self.link is None else self.link.n_states
 
     def table(self) -> Table:
-        """Return a capped source as solvers see it, with rows in order of m and then b."""
+        """Return a capped source as solvers see it, with a hidden link as if it were observed.
+
+        Rows are in order of m, then b, then the link's state.
+        """
         if self.max_age is None:
             raise ValueError("a finite model needs a source with a max_age")
-        return age_table(self.success, self.cost, self.weight, self.max_age)
+        penalty: Any = self.penalty
+        link = self.link or STEADY_LINK
+        return age_table(
+            self.success, self.cost, self.weight, self.max_age, penalty, self.arrival, link
+        )
+
+    def arm(self) -> Arm:
+        """Return a capped source as an `Arm`, with every state m >= b."""
+        if self.link is not None and not self.link.observed:
+            raise ValueError(
+                "a source with a hidden link is no Arm, since an arm shows its whole state; "
+                "use the Source itself, or a Link with observed=True"
+            )
+        table, links = self.table(), self.link_states
+        states = np.column_stack(age_pairs(self.max_age or 0)).repeat(links, axis=0)
+        if self.link is None:
+            return Arm(MODE_NAMES, AGE_FIELDS, states, table)
+        states = np.column_stack([states, np.arange(len(states)) % links])
+        return Arm(MODE_NAMES, OBSERVED_FIELDS, states, table)
+
+
+def _tabulated(penalty: Any, cap: int | None, weight: float) -> tuple[float, ...]:
+    """Return the penalty's values for m = 1 .. cap."""
+    if cap is None:
+        raise ValueError("a penalty needs a cap on the ages: give max_age")
+    wanted = f"a function of m, or its values for m = 1 .. max_age = {cap}"
+    given = () if callable(penalty) else check_ordered("penalty", penalty, wanted, cap - 1)
+    if not callable(penalty) and len(given) < cap:
+        raise ValueError(f"penalty is too short: it must be {wanted}, got {len(given)} values")
+    values = []
+    for age in range(1, cap + 1):
+        try:
+            value = given[age - 1] if given else penalty(age)
+        except Exception as error:
+            raise ValueError(
+                f"penalty raised {type(error).__name__} at m = {age}: {error}"
+            ) from error
+        if isinstance(value, np.ndarray | np.bool_) and value.ndim == 0:
+            value = value.item()
+        # A deadline is naturally written `m > 10`.
+        value = int(value) if isinstance(value, bool) else value
+        values.append(check_number(f"penalty at m = {age}", value, -math.inf))
+        if not math.isfinite(weight * values[-1]):
+            raise ValueError(f"weight times penalty at m = {age} must be finite")
+    return tuple(values)
+
+
+def _shared_fields(sources: Sequence[Any]) -> tuple[str, ...]:
+    """Return what observations show of each source, or say why the sources cannot be together."""
+    first = sources[0]
+    if len({isinstance(source, Arm) for source in sources}) > 1:
+        raise ValueError(
+            "sources must be all Source or all Arm objects; turn a Source into an Arm with .arm()"
+        )
+    if isinstance(first, Arm):
+        for place, arm in enumerate(sources):
+            if (arm.modes, arm.fields) != (first.modes, first.fields):
+                kind = "modes" if arm.modes != first.modes else "fields"
+                raise ValueError(
+                    f"the arms of a scenario must share their {kind}, got {getattr(first, kind)} "
+                    f"for source 0 and {getattr(arm, kind)} for source {place}"
+                )
+        return first.fields
+    observed = {source.link.observed for source in sources if source.link is not None}
+    if len(observed) > 1:
+        raise ValueError("the links of a scenario must be all observed or all hidden, got both")
+    return AGE_FIELDS if not observed else OBSERVED_FIELDS if True in observed else HIDDEN_FIELDS
 
 
 @dataclass(frozen=True)
@@ -86,27 +175,35 @@ class Scenario:
     """Sources that share one base station. One source is the case N = M = 1.
 
     Attributes:
-        sources: the N sources. Their order settles ties: the lowest position wins.
-        gamma: the discount factor γ, in (0, 1).
+        sources: the N sources, all `Source` or all `Arm`. Ties go to the lowest position.
+        gamma: the discount factor γ in (0, 1), or 1 for the long-run average cost.
         budget: M, the number of sources served in a slot.
         budget_rule: "exact" serves exactly M sources; "at_most" may serve fewer.
     """
 
-    sources: Sequence[Source]
+    sources: Sequence[Any]
     gamma: float
     budget: int = 1
     budget_rule: str = "exact"
 
     def __post_init__(self) -> None:
-        wanted = f"a list of 1 to {MAX_SOURCES} Source objects"
-        sources = _ordered("sources", self.sources, wanted, MAX_SOURCES)
-        if not 1 <= len(sources) <= MAX_SOURCES or not all(isinstance(s, Source) for s in sources):
+        wanted = f"a list of 1 to {MAX_SOURCES} Source or Arm objects"
+        sources = check_ordered("sources", self.sources, wanted, MAX_SOURCES)
+        known = all(issubclass(kind, Source | Arm) for kind in set(map(type, sources)))
+        if not 1 <= len(sources) <= MAX_SOURCES or not known:
             raise ValueError(f"sources must be {wanted}, got {brief(sources)}")
         store = object.__setattr__
         store(self, "sources", sources)
-        store(self, "gamma", check_gamma(self.gamma))
+        store(self, "_fields", _shared_fields(sources))
+        store(self, "gamma", check_gamma(self.gamma, average=True))
         store(self, "budget", check_integer("budget", self.budget, 1, len(sources)))
         check_choice("budget_rule", self.budget_rule, BUDGET_RULES)
+        if self.is_single and len(self.modes) == 2:
+            warnings.warn(
+                "one arm under budget_rule 'exact' cannot idle, so with two modes it has no "
+                "choice; use budget_rule='at_most'",
+                stacklevel=3,
+            )
 
     def __repr__(self) -> str:
         sources = repr(self.sources) if self.n_sources <= 10 else f"<{self.n_sources} sources>"
@@ -122,27 +219,32 @@ class Scenario:
 
     @property
     def is_single(self) -> bool:
-        """Whether this is the three-action problem: one source, which may not idle."""
+        """Whether there is one source, which may not idle: the paper's three-action problem."""
         return self.n_sources == 1 and self.budget_rule == "exact"
 
     @property
     def modes(self) -> tuple[str, ...]:
         """The names of the modes. The last is idle."""
-        return MODE_NAMES
+        return MODE_NAMES if self.has_ages else self.sources[0].modes
 
     @property
     def fields(self) -> tuple[str, ...]:
         """The names of the numbers that an observation shows of each source."""
-        return ("m", "b")
+        return vars(self).get("_fields", AGE_FIELDS)  # Older pickles hold none.
 
     @property
     def has_ages(self) -> bool:
-        """Whether the sources are `Source` objects."""
-        return True
+        """Whether the sources are `Source` objects, and not arms."""
+        return isinstance(self.sources[0], Source)
 
-    def classes(self) -> tuple[tuple[Source, ...], tuple[int, ...]]:
+    @property
+    def has_hidden_links(self) -> bool:
+        """Whether the links are seen only through the outcomes of modes."""
+        return self.has_ages and self.fields == HIDDEN_FIELDS
+
+    def classes(self) -> tuple[tuple[Any, ...], tuple[int, ...]]:
         """Return the distinct sources in order of appearance, and each source's place in them."""
-        places: dict[Source, int] = {}
+        places: dict[Source | Arm, int] = {}
         labels = tuple(places.setdefault(source, len(places)) for source in self.sources)
         return tuple(places), labels
 

@@ -19,18 +19,21 @@ ACTION_MODES = ("modes", "scores", "discrete")
 _MAX_TABLE_BYTES = 100_000_000
 
 
-def count_joint_actions(n_sources: int, budget: int, at_most: bool) -> float:
+def count_joint_actions(n_sources: int, budget: int, at_most: bool, n_modes: int = 4) -> float:
     """Return how many joint actions are feasible; infinity where that is astronomical."""
-    if budget > 40:
+    if n_modes == 2 and not at_most:  # To choose those served is to choose those left out.
+        budget = min(budget, n_sources - budget)
+    if budget > 70:
         return math.inf
     served = range(0 if at_most else budget, budget + 1)
-    return sum(math.comb(n_sources, count) * 3**count for count in served)
+    total = sum(math.comb(n_sources, count) * (n_modes - 1) ** count for count in served)
+    return total if total < 1e300 else math.inf
 
 
 @lru_cache(maxsize=8)
-def joint_actions(n_sources: int, budget: int, at_most: bool) -> NDArray[np.int8]:
+def joint_actions(n_sources: int, budget: int, at_most: bool, n_modes: int = 4) -> NDArray[np.int8]:
     """Return every feasible vector of modes, a row each, in lexicographic order."""
-    count = count_joint_actions(n_sources, budget, at_most)
+    count = count_joint_actions(n_sources, budget, at_most, n_modes)
     most = min(MAX_JOINT_ACTIONS, _MAX_TABLE_BYTES // n_sources)
     if count > most:
         size = f"{count:.3g}" if math.isfinite(count) else "over 1e19"
@@ -43,11 +46,11 @@ def joint_actions(n_sources: int, budget: int, at_most: bool) -> NDArray[np.int8
         tuple(zip(served, modes, strict=True))
         for size in range(0 if at_most else budget, budget + 1)
         for served in itertools.combinations(range(n_sources), size)
-        for modes in itertools.product(range(3), repeat=size)
+        for modes in itertools.product(range(n_modes - 1), repeat=size)
     ]
     # The closing pair sorts a vector that has gone idle after any that serves one more source.
-    choices.sort(key=lambda choice: (*choice, (n_sources, IDLE)))
-    table = np.full((len(choices), n_sources), IDLE, dtype=np.int8)
+    choices.sort(key=lambda choice: (*choice, (n_sources, 0)))
+    table = np.full((len(choices), n_sources), n_modes - 1, dtype=np.int8)
     for row, choice in zip(table, choices, strict=True):
         for source, mode in choice:
             row[source] = mode

@@ -41,8 +41,9 @@ def serve_top(
     work: np.ndarray,
     modes: np.ndarray,
     member: int,
+    idle: int,
 ) -> None:
-    """Set `modes[member]` to IDLE outside the `budget` highest priorities, in linear time.
+    """Set `modes[member]` to `idle` outside the `budget` highest priorities, in linear time.
 
     Ties go to the lowest position. `work` is scratch space of shape (2, N).
     """
@@ -56,8 +57,8 @@ def serve_top(
         tied = priority[i] == threshold
         served = (priority[i] > threshold) | (tied & (places > 0))
         places -= tied
-        # IDLE has both mode bits set, so this idles a source without a branch.
-        modes[member, i] |= IDLE * (1 - served)
+        # No mode is above idle, so this idles a source without a branch.
+        modes[member, i] = max(modes[member, i], idle * (1 - served))
 
 
 @kernel
@@ -127,4 +128,4 @@ def modes_from_scores(
             better = comm if comm > sense else sense
             modes[member, i] = 2 if joint > better else comm > sense
             margin[i] = np.float64(joint if joint > better else better) - np.float64(idle)
-        serve_top(margin, budget[member], at_most[member], work, modes, member)
+        serve_top(margin, budget[member], at_most[member], work, modes, member, IDLE)

@@ -39,6 +39,8 @@ class Layout:
 
 def age_caps(scenarios: Sequence[Scenario]) -> NDArray[np.int32]:
     """Return the highest age of each source, shaped (scenarios, N)."""
+    if not all(each.has_ages and all(s.is_plain for s in each.sources) for each in scenarios):
+        raise ValueError("the environments take only the paper's sources so far")
     caps = [[source.max_age or AGE_LIMIT for source in each.sources] for each in scenarios]
     return np.array(caps, dtype=np.int32)
 

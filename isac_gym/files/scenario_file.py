@@ -64,6 +64,8 @@ def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
 
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     """Return the scenario in the layout of its file, fit for JSON too."""
+    if not scenario.has_ages or not all(source.is_plain for source in scenario.sources):
+        raise ValueError("scenario files hold only the paper's sources so far")
     tables = []
     for source, run in itertools.groupby(scenario.sources):
         table: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""The one transition rule and cost. Plain Python here; `isac_gym.jit` lends it to every kernel."""
+"""The one transition rule and cost. Plain Python here; `engine.jit` lends it to every kernel."""
 
 from typing import Any
 
@@ -11,15 +11,21 @@ MODE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#ffffff")
 AGE_LIMIT = 2**24
 
 
-def advance(monitor_age: int, station_age: int, achieved: int, cap: int) -> tuple[int, int]:
-    """Return the next ages (m, b). `achieved` is the mode that succeeded, or IDLE if none did."""
+def advance(
+    monitor_age: Any, station_age: Any, achieved: Any, cap: Any, arrived: Any = False
+) -> tuple[Any, Any]:
+    """Return the next ages (m, b). `achieved` is the mode that succeeded, or IDLE if none did.
+
+    `arrived` says that fresh data reached the station by itself. With no branches, the rule serves
+    numbers and arrays alike.
+    """
     delivered = (achieved == COMM) | (achieved == JOINT)
-    sensed = (achieved == SENSE) | (achieved == JOINT)
-    monitor = (station_age if delivered else monitor_age) + 1
-    station = 1 if sensed else station_age + 1
-    return (monitor if monitor < cap else cap), (station if station < cap else cap)
+    stale = (achieved != SENSE) & (achieved != JOINT) & (arrived == 0)
+    monitor = monitor_age + 1 - delivered * (monitor_age - station_age)
+    station = stale * station_age + 1
+    return monitor - (monitor > cap) * (monitor - cap), station - (station > cap) * (station - cap)
 
 
-def slot_cost(monitor_age: Any, weight: float, mode_cost: float) -> Any:
-    """Return what a source pays for one slot, from its age before the move."""
-    return weight * monitor_age + mode_cost
+def slot_cost(penalty: Any, weight: Any, mode_cost: Any) -> Any:
+    """Return what a source pays for one slot. The paper's `penalty` is m, before the move."""
+    return weight * penalty + mode_cost

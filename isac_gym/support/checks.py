@@ -1,9 +1,10 @@
 """Checks on user input. Each error names the parameter, the accepted range and what was given."""
 
 import difflib
+import itertools
 import math
 import reprlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Set
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,8 @@ MAX_SOURCES = 1_000_000
 MAX_MEMBERS = 4_000_000
 MAX_BATCH_SOURCES = 100_000_000
 MAX_JOINT_ACTIONS = 100_000
+# Chances may miss a sum of 1 by the first. They are scaled to it if they miss by the second.
+SUM_TOLERANCE, ROUNDING = 1e-8, 1e-12
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -51,16 +54,37 @@ def check_number(
         number = math.nan
     if math.isfinite(number) and (low < number < high if strict else low <= number <= high):
         return number + 0.0  # Turns -0.0 into 0.0.
-    if high == math.inf:
+    if low == -math.inf:
+        accepted = "a finite number"
+    elif high == math.inf:
         accepted = f"a finite number {'>' if strict else '>='} {low:g}"
     else:
         accepted = "a number in " + (f"({low:g}, {high:g})" if strict else f"[{low:g}, {high:g}]")
     raise ValueError(f"{name} must be {accepted}, got {brief(value)}")
 
 
-def check_gamma(gamma: Any) -> float:
-    """Return the discount factor as a float in (0, 1)."""
-    return check_number("gamma", gamma, 0, 1, strict=True)
+def check_gamma(gamma: Any, average: bool = False) -> float:
+    """Return the discount factor as a float in (0, 1), or 1 too where the `average` cost serves."""
+    if not average:
+        return check_number("gamma", gamma, 0, 1, strict=True)
+    if isinstance(gamma, Real) and not isinstance(gamma, bool) and gamma == 1:
+        return 1.0
+    try:
+        return check_gamma(gamma)
+    except ValueError:
+        raise ValueError(
+            f"gamma must be a number in (0, 1), or 1 for the average cost, got {brief(gamma)}"
+        ) from None
+
+
+def check_ordered(name: str, values: Any, wanted: str, most: int) -> tuple[Any, ...]:
+    """Return up to `most + 1` items of an ordered collection, so that an endless one ends."""
+    if not isinstance(values, str | bytes | Mapping | Set):
+        try:
+            return tuple(itertools.islice(values, most + 1))
+        except TypeError:
+            pass
+    raise ValueError(f"{name} must be {wanted}, got {brief(values)}")
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:

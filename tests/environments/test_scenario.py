@@ -40,7 +40,7 @@ def test_a_bad_source_names_the_parameter_and_range(change, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"gamma": 1}, r"gamma.*\(0, 1\)"),
+        ({"gamma": 1.01}, r"gamma.*\(0, 1\)"),
         ({"budget": 5}, r"budget.*\[1, 4\]"),
         ({"budget_rule": "atmost"}, "did you mean 'at_most'"),
         ({"sources": []}, "sources"),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from isac_baselines.solvers.states import row_of
+from isac_gym import IDLE
 from isac_gym.compiled import POLICY, kernel, serve_top, slot_key, uniform
 
 
@@ -26,7 +27,7 @@ def keep_top(priority: np.ndarray, budget: int, only_positive: bool, modes: np.n
     """Set `modes` to IDLE outside each member's `budget` highest priorities."""
     work = np.empty((2, modes.shape[1]))
     for member in range(len(modes)):
-        serve_top(priority[member], budget, only_positive, work, modes, member)
+        serve_top(priority[member], budget, only_positive, work, modes, member, IDLE)
 
 
 @kernel
