@@ -1,13 +1,16 @@
 """The sizes past which solvers refuse, and the check on memory before it is taken."""
 
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 from isac_gym import Source
-from isac_gym.interface import TooLargeError, brief, check_gamma
+from isac_gym.interface import Table, TooLargeError, brief, check_gamma
 
 MAX_SOLVE_CAP = 4000
+MAX_DENSE_CUT = 8000
 MAX_SWEEP_CAP = 500
 MAX_BISECTION_CAP = 200
 # Value iteration may need tens of rounds for each 1 / (1 − γ), and any value loses that factor in
@@ -43,12 +46,32 @@ def check_memory(what: str, needed: float, advice: str) -> None:
         )
 
 
-def check_discount(gamma: object, iterated: bool = False) -> float:
-    """Return γ if solvers can take it; `iterated` is for those that use value iteration."""
+def check_discount(gamma: object, iterated: bool = False, long_run: bool = False) -> float:
+    """Return γ if solvers can take it.
+
+    `iterated` is for those that use value iteration, and `long_run` for those that take γ = 1.
+    """
+    if long_run and isinstance(gamma, Real) and not isinstance(gamma, bool) and gamma == 1:
+        return 1.0
     checked, most = check_gamma(gamma), MAX_ITERATED_GAMMA if iterated else MAX_SOLVED_GAMMA
     if checked > most:
         raise TooLargeError(f"gamma must be at most {most} for this solver, got {checked!r}")
     return checked
+
+
+def check_cut(rows: int) -> None:
+    """Refuse a dense elimination on this many rows if it would take too long."""
+    if rows > MAX_DENSE_CUT:
+        raise TooLargeError(
+            f"this source is too large for gamma=1: it mixes so slowly that {rows} states must be "
+            f"solved densely, and at most {MAX_DENSE_CUT} are accepted; use a gamma below 1"
+        )
+    check_memory(f"a dense system of {rows} states", 16 * rows**2, "use fewer states")
+
+
+def checked_table(source: Any) -> Table:
+    """Return the table of a capped `Source` or an `Arm`."""
+    return (check_source(source) if isinstance(source, Source) else source).table()
 
 
 def check_source(source: object) -> Source:

@@ -1,0 +1,106 @@
+"""A policy's chain in the order of a cut, and what its linear solvers have in common."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from isac_baselines.chains.cut import Order
+from isac_gym.compiled import inline, kernel, lean_kernel
+from isac_gym.interface import Table
+
+# Chances are kept above this. Underflow would close a class that is open, and denormals are slow.
+LEAST_CHANCE = 1e-150
+
+
+class Chain(NamedTuple):
+    """The equations x[p] = stay[p] · b[p] + Σ weights · x[targets] of x = b + γ P x, by place.
+
+    A loop is solved in place: `stay` is the discounted time until a row is left, or 1 if that is
+    infinite. The entries of place p are `offsets[p]:offsets[p + 1]`.
+    """
+
+    offsets: NDArray[np.uint64]
+    targets: NDArray[np.uint32]
+    weights: NDArray[np.float64]
+    stay: NDArray[np.float64]
+    order: Order
+
+
+class System(Protocol):
+    """Solves x = b + γ P x for one policy.
+
+    At γ = 1 that has no one solution, so each closed class has a root where x is given.
+
+    Attributes:
+        roots: the roots' rows; none with a discount.
+        wells: rows that the chain returns to for a very long time before it moves on.
+        precision: the error of a solution, relative to that for |b|.
+        floor: the share of the largest value that counts towards every value's error.
+    """
+
+    roots: NDArray[np.int64]
+    wells: NDArray[np.int64]
+    precision: float
+    floor: float
+
+    def solve(self, b: np.ndarray, at_roots: np.ndarray, well: int = -1) -> np.ndarray:
+        """Return x by row. If x is known to be 0 at a `well`, saying so keeps digits near it."""
+
+
+@kernel
+def policy_chain(table: Table, order: Order, gamma: float, policy: np.ndarray) -> Chain:
+    """Return the chain of a checked policy."""
+    n, modes = table.costs.shape
+    count = 0
+    for row in range(n):
+        pair = np.uint64(row * modes + policy[row])
+        count += table.offsets[1:][pair] - table.offsets[pair]
+    offsets, stay = np.zeros(n + 1, np.uint64), np.empty(n)
+    targets, weights = np.empty(count, np.uint32), np.empty(count)
+    _gather(table, gamma, policy, Chain(offsets, targets, weights, stay, order))
+    return Chain(offsets, targets[: offsets[n]], weights[: offsets[n]], stay, order)
+
+
+@inline
+def moves_of(table: Table, row: int, mode: int) -> range:
+    """Return where a mode's moves are. Unsigned indices spare numba its test for negative ones."""
+    pair = np.uint64(row * table.costs.shape[1] + mode)
+    return range(np.uint64(table.offsets[pair]), np.uint64(table.offsets[pair + np.uint64(1)]))
+
+
+@lean_kernel
+def _gather(table: Table, gamma: float, policy: np.ndarray, chain: Chain) -> None:
+    end = np.uint64(0)
+    for place, row in enumerate(chain.order.rows):
+        first, loops, leaves = end, False, 0.0
+        for k in moves_of(table, row, policy[row]):
+            target = np.uint32(table.targets[k])
+            if target == row:
+                loops = True
+            else:
+                chain.targets[end] = chain.order.places[target]
+                chain.weights[end] = max(gamma * table.chances[k], LEAST_CHANCE)
+                leaves += chain.weights[end]
+                end += np.uint64(1)
+        chain.offsets[place + 1], chain.stay[place] = end, 1.0
+        if loops and 1 - gamma + leaves > 0:
+            chain.stay[place] = 1 / (1 - gamma + leaves)
+            for k in range(first, end):
+                chain.weights[k] *= chain.stay[place]
+
+
+@inline
+def backed_up(chain: Chain, b: np.ndarray, x: np.ndarray, place: int) -> float:
+    """Return the right side of a place's equation, with `b` by row and `x` by place."""
+    total = chain.stay[place] * b[chain.order.rows[place]]
+    for k in range(chain.offsets[place], chain.offsets[place + 1]):
+        total += chain.weights[k] * x[chain.targets[k]]
+    return total  # type: ignore[no-any-return]
+
+
+@lean_kernel
+def settle(chain: Chain, b: np.ndarray, x: np.ndarray) -> None:
+    """Fill the places of `x` past the cut from those in it."""
+    for place in range(chain.order.cut, len(x)):
+        x[place] = backed_up(chain, b, x, place)

@@ -1,0 +1,126 @@
+"""A chain with a large cut, solved by GMRES on Gauss-Seidel sweeps, or else by sparse LU."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from isac_baselines.chains.chain import Chain, backed_up, settle
+from isac_gym.compiled import lean_kernel
+
+_RESIDUAL = 2e-15
+_STEPS, _RESTARTS = 120, 6
+# A sum over more slots than this would keep too few digits.
+_MOST_SLOTS = 1e6
+
+
+class SlowChainError(ArithmeticError):
+    """A chain takes so long to reach its roots that only elimination can solve it."""
+
+
+@lean_kernel
+def _sweep(chain: Chain, b: np.ndarray, x: np.ndarray, free: np.ndarray) -> None:
+    settle(chain, b, x)
+    for place in range(chain.order.cut - 1, -1, -1):
+        if free[place]:
+            x[place] = backed_up(chain, b, x, place)
+
+
+@lean_kernel
+def _circulate(chain: Chain, mass: np.ndarray) -> None:
+    """Move `mass` along the chain until it shows which places in the cut are visited most."""
+    for _ in range(20):
+        for place in range(len(mass) - 1, -1, -1):
+            moved = mass[place] * (0.5 if place < chain.order.cut else 1.0)
+            if moved > 1e-30:
+                mass[place] -= moved
+                for k in range(chain.offsets[place], chain.offsets[place + 1]):
+                    mass[chain.targets[k]] += moved * chain.weights[k]
+
+
+class Krylov:
+    """The `System` of any chain. At γ = 1 it may raise `SlowChainError`."""
+
+    def __init__(self, chain: Chain, gamma: float) -> None:
+        self._chain, self._lu = chain, None
+        self._roots = self._root_places() if gamma == 1 else np.empty(0, np.int64)
+        self._free = np.ones(len(chain.stay), np.bool_)
+        self._free[self._roots] = False
+        self.roots, self.wells = chain.order.rows[self._roots].astype(np.int64), self._roots[:0]
+        self.precision, self.floor = 1e-13, 1.0
+        if gamma == 1:
+            slots = self.solve(np.ones(len(chain.stay)), np.zeros(len(self.roots)))
+            if not (slots.min() >= 0 and slots.max() < _MOST_SLOTS):
+                raise SlowChainError
+            self.precision = max(1e-13, _RESIDUAL * slots.max())
+
+    def _matrix(self) -> sparse.csr_array:
+        chain, n = self._chain, len(self._chain.stay)
+        parts = chain.weights, chain.targets.astype(np.int32), chain.offsets.astype(np.int32)
+        return sparse.csr_array(parts, shape=(n, n), copy=True)
+
+    def _root_places(self) -> np.ndarray:
+        matrix, cut = self._matrix(), self._chain.order.cut
+        count, labels = connected_components(matrix, connection="strong")
+        origins = np.repeat(labels, np.diff(matrix.indptr))
+        closed = np.ones(count, np.bool_)
+        closed[origins[origins != labels[matrix.indices]]] = False
+        mass = closed[labels].astype(np.float64)
+        _circulate(self._chain, mass)
+        places = np.argsort(-mass[:cut], kind="stable")
+        classes, first = np.unique(labels[places], return_index=True)
+        return places[first[closed[classes]]]
+
+    def solve(self, b: np.ndarray, at_roots: np.ndarray, well: int = -1) -> np.ndarray:
+        """See `System`. It has no wells."""
+        x = np.zeros(len(b))
+        x[self._roots] = at_roots
+        if self._lu is not None or not self._iterate(b, x):
+            right = self._chain.stay * b[self._chain.order.rows]
+            right[self._roots] = at_roots
+            x = self._factors().solve(right)
+            x[self._roots] = at_roots
+        return x[self._chain.order.places]
+
+    def _iterate(self, b: np.ndarray, x: np.ndarray) -> bool:
+        """Improve `x` until a sweep changes it by no more than rounding; say if that was done."""
+        chain, cut = self._chain, self._chain.order.cut
+        nothing, work = np.zeros(len(b)), np.zeros(len(b))
+
+        def apply(step: np.ndarray) -> np.ndarray:
+            work[:cut] = step * unit
+            _sweep(chain, nothing, work, self._free)
+            return step - work[:cut] / unit  # type: ignore[no-any-return]
+
+        operator = LinearOperator((cut, cut), apply, dtype=np.float64)
+        _sweep(chain, b, x, self._free)
+        before = np.inf
+        for _ in range(_RESTARTS):
+            after = x.copy()
+            _sweep(chain, b, after, self._free)
+            # Each value is measured by its own size, since costs may span many powers of ten.
+            size = np.maximum(np.abs(after[:cut]), np.abs(x[:cut]))
+            unit = size + (np.median(size[size > 0]) if size.any() else 1.0)
+            residual = (after[:cut] - x[:cut]) / unit
+            error = np.abs(residual).max()
+            if error <= _RESIDUAL or before / 4 < error <= 20 * _RESIDUAL:
+                settle(chain, b, x)
+                return True
+            if not error < before / 4:
+                break
+            enough = _RESIDUAL * max(0.5, np.sqrt(cut) / 30)
+            step, _ = gmres(operator, residual, rtol=1e-9, atol=enough, restart=_STEPS, maxiter=1)
+            x[:cut] += step * unit
+            before = error
+        return False
+
+    def _factors(self) -> Any:
+        if self._lu is None:
+            moves = sparse.diags_array(self._free.astype(np.float64)) @ self._matrix()
+            try:
+                self._lu = splu(sparse.csc_array(sparse.eye_array(len(self._free)) - moves))
+            except RuntimeError as error:  # Singular to rounding.
+                raise SlowChainError from error
+        return self._lu

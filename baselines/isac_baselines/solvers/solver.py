@@ -1,0 +1,253 @@
+"""Policy iteration on any table, with a discount or for the long-run mean."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from isac_baselines.chains.chain import System, moves_of, policy_chain
+from isac_baselines.chains.cut import find_order
+from isac_baselines.chains.elimination import Elimination
+from isac_baselines.chains.krylov import Krylov, SlowChainError
+from isac_baselines.chains.laurent import LongRun, twin_modes
+from isac_baselines.solvers.ages import TIE
+from isac_baselines.solvers.limits import check_cut, check_discount, checked_table
+from isac_gym.compiled import kernel, lean_kernel
+from isac_gym.interface import Table, table_from_moves
+
+# Up to this many rows in the cut, elimination is about as fast as iteration. With no discount it is
+# also the safer of the two.
+_DIRECT_CUT, _DIRECT_LONG_RUN_CUT = 300, 1000
+_MOST_ROUNDS = 10_000
+_NO_ROOTS = np.empty(0)
+
+
+class Optimum(NamedTuple):
+    """An optimal policy and its value, by row.
+
+    Attributes:
+        value: the discounted value; at γ = 1 the bias, which is that value's constant term.
+        gain: the long-run mean cost at γ = 1, else None.
+        rounds: the rounds of policy iteration.
+    """
+
+    policy: NDArray[np.int8]
+    value: NDArray[np.float64]
+    gain: NDArray[np.float64] | None
+    rounds: int
+
+
+@kernel
+def _paid(costs: np.ndarray, policy: np.ndarray, price: float) -> np.ndarray:
+    paid = np.empty(len(policy))
+    for row, mode in enumerate(policy):
+        paid[row] = costs[row, np.uint8(mode)] + price * (mode < costs.shape[1] - 1)
+    return paid
+
+
+@lean_kernel
+def _improve(
+    table: Table,
+    rows: np.ndarray,
+    gamma: float,
+    price: float,
+    choices: int,
+    policy: np.ndarray,
+    value: np.ndarray,
+) -> int:
+    """Improve `policy` and lower `value` row by row, and return the number of changes."""
+    changes, idle = 0, table.costs.shape[1] - 1
+    for row in rows:
+        best, choice, own = np.inf, 0, np.inf
+        for mode in range(choices):
+            later = 0.0
+            for k in moves_of(table, row, mode):
+                later += table.chances[k] * value[np.uint32(table.targets[k])]
+            q = table.costs[row, mode] + (price if mode < idle else 0.0) + gamma * later
+            own = q if mode == policy[row] else own
+            choice = mode if q < best else choice
+            best = min(best, q)
+        if best < own and own - best > TIE * (abs(best) + abs(table.costs[row, choice] + price)):
+            own, policy[row] = best, choice
+            changes += 1
+        value[row] = own
+    return changes
+
+
+class Solver:
+    """Optimises and evaluates policies on one table. Use each solver from one thread at a time."""
+
+    def __init__(self, table: Table, gamma: float) -> None:
+        self.table, self.gamma = table, check_discount(gamma, long_run=True)
+        self.order = find_order(table, self.gamma)
+        # Each row past the cut sees the newest values, and then so does the cut.
+        self._sweep = np.roll(self.order.rows, -self.order.cut)
+        self._last: tuple[tuple[float, bytes], System] | None = None
+
+    @cached_property
+    def twins(self) -> NDArray[np.int8]:
+        """For each row and mode, the lowest mode with the same moves."""
+        return twin_modes(self.table)  # type: ignore[no-any-return]
+
+    def optimise(
+        self, price: float = 0.0, idle: bool = True, policy: np.ndarray | None = None
+    ) -> Optimum:
+        """Return the optimum when every mode but idle costs `price` more; `policy` is a start.
+
+        At γ = 1 the policy is optimal for every discount near enough to 1.
+        """
+        price, choices = float(price), self.table.n_modes - (not idle)
+        if policy is not None:
+            policy = np.minimum(self._checked(policy), choices - 1)
+        if self.gamma < 1:
+            return self._discounted(self.gamma, price, choices, policy)
+        if policy is None:
+            policy = self._discounted(0.999, price, choices, None).policy
+        return self._long_run(price, choices, policy)
+
+    def evaluate(
+        self, policy: np.ndarray, costs: np.ndarray | None = None
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
+        """Return a policy's value and gain as in `Optimum`, for other costs[row, mode] if given."""
+        policy = self._checked(policy)
+        costs = self.table.costs if costs is None else np.ascontiguousarray(costs, np.float64)
+        if costs.shape != self.table.costs.shape:
+            raise ValueError(f"costs must be shaped {self.table.costs.shape}, got {costs.shape}")
+        paid = _paid(costs, policy, 0.0)
+        if self.gamma < 1:
+            return self._system(policy, self.gamma).solve(paid, _NO_ROOTS), None
+        run = self.long_run(policy)
+        gain = run.gain(paid)
+        return run.bias(paid, gain), gain
+
+    def long_run(self, policy: NDArray[np.int8]) -> LongRun:
+        """Return the long run of a checked policy, for a solver at γ = 1."""
+        return LongRun(self.table, policy, self._system(policy, 1.0))
+
+    def best_modes(self, policy: NDArray[np.int8], costs: np.ndarray, choices: int) -> np.ndarray:
+        """Return a mask [row, mode] of the best replies to a policy as γ tends to 1.
+
+        Terms are compared only until they show that the policy can be improved.
+        """
+        best = np.zeros(costs.shape, np.bool_)
+        best[:, :choices] = True
+        rows = np.arange(len(policy))
+        own = self.twins[rows, policy, None]
+        for count, (q, error) in enumerate(self.long_run(policy).terms(costs)):
+            _keep_least(best, q, error)
+            if count and not (best[rows, policy].all() and (best & (self.twins != own)).any()):
+                break
+        return best
+
+    def _checked(self, policy: Any) -> NDArray[np.int8]:
+        policy, (rows, modes) = np.asarray(policy), self.table.costs.shape
+        if policy.shape != (rows,) or policy.dtype.kind not in "iu" or not _within(policy, modes):
+            raise ValueError(f"a policy must be {rows} integers in [0, {modes - 1}]")
+        return np.ascontiguousarray(policy, np.int8)
+
+    def _system(self, policy: np.ndarray, gamma: float) -> System:
+        key = gamma, policy.tobytes()
+        if self._last is None or self._last[0] != key:
+            chain = policy_chain(self.table, self.order, gamma, policy)
+            system: System
+            try:
+                direct = self.order.cut <= (_DIRECT_CUT if gamma < 1 else _DIRECT_LONG_RUN_CUT)
+                system = (Elimination if direct else Krylov)(chain, gamma)
+            except SlowChainError:
+                check_cut(self.order.cut)
+                system = Elimination(chain, gamma)
+            self._last = key, system
+        return self._last[1]
+
+    def _discounted(
+        self, gamma: float, price: float, choices: int, policy: np.ndarray | None
+    ) -> Optimum:
+        problem = self.table, self._sweep, gamma, price, choices
+        # A sweep is far cheaper than a large system, and several often save a round.
+        sweeps = 1 if self.order.cut <= _DIRECT_CUT else 4
+        if policy is None:
+            policy, value = np.zeros(self.table.n_rows, np.int8), np.zeros(self.table.n_rows)
+            for _ in range(2):
+                _improve(*problem, policy, value)
+        seen = set()
+        for rounds in range(1, _MOST_ROUNDS):
+            paid = _paid(self.table.costs, policy, price)
+            value = self._system(policy, gamma).solve(paid, _NO_ROOTS)
+            better, lower = policy.copy(), value.copy()
+            for _ in range(sweeps):
+                if not _improve(*problem, better, lower):
+                    break
+            # Only rounding can lead back to an earlier policy.
+            seen.add(hash(policy.tobytes()))
+            if hash(better.tobytes()) in seen:
+                return Optimum(policy, value, None, rounds)
+            policy = better
+        raise ArithmeticError("policy iteration did not end: gamma is too close to 1")
+
+    def _long_run(self, price: float, choices: int, policy: np.ndarray) -> Optimum:
+        costs, rows = self.table.costs.copy(), np.arange(len(policy))
+        costs[:, :-1] += price
+        seen: dict[bytes, int] = {}
+        while policy.tobytes() not in seen:
+            if len(seen) == _MOST_ROUNDS:
+                raise ArithmeticError(
+                    "policy iteration at gamma=1 did not end; use a gamma below 1"
+                )
+            seen[policy.tobytes()] = len(seen)
+            best = self.best_modes(policy, costs, choices)
+            policy = np.where(best[rows, policy], policy, best.argmax(axis=1)).astype(np.int8)
+        # Rounding may close a circle of policies. The least gain among them is the optimum.
+        circle = [
+            np.frombuffer(key, np.int8).copy() for key in list(seen)[seen[policy.tobytes()] :]
+        ]
+        if len(circle) > 1:
+            policy = min(circle, key=lambda own: self.long_run(own).gain(costs[rows, own]).sum())
+        return Optimum(policy, *self.evaluate(policy, costs), len(seen))
+
+
+@lean_kernel
+def _within(policy: np.ndarray, modes: int) -> bool:
+    wrong = 0
+    for row in range(len(policy)):
+        wrong += (policy[row] < 0) | (policy[row] >= modes)
+    return wrong == 0
+
+
+@lean_kernel
+def _keep_least(best: np.ndarray, q: np.ndarray, error: np.ndarray) -> None:
+    """Drop from `best` the modes that are worse than another of it by more than rounding."""
+    for row in range(len(q)):
+        least = np.inf
+        for mode in range(q.shape[1]):
+            if best[row, mode]:
+                least = min(least, q[row, mode] + error[row, mode])
+        for mode in range(q.shape[1]):
+            best[row, mode] &= not q[row, mode] - error[row, mode] > least
+
+
+def make_solver(source: Any, gamma: float) -> Solver:
+    """Return the solver of a capped `Source` or an `Arm`."""
+    return Solver(checked_table(source), gamma)
+
+
+def chain_cost(table: Table, gamma: float, mode_chances: np.ndarray) -> float:
+    """Return J from the table's start, for the policy that draws modes by chances[row, mode]."""
+    shares = np.asarray(mode_chances, np.float64)
+    if shares.shape != table.costs.shape or not (
+        (shares >= 0).all() and np.allclose(shares.sum(axis=1), 1, rtol=0, atol=1e-6)
+    ):
+        raise ValueError(
+            f"mode_chances must be shaped {table.costs.shape}, with rows that sum to 1"
+        )
+    shares = shares / shares.sum(axis=1, keepdims=True)
+    shape = table.costs.size, table.n_rows
+    used = np.flatnonzero(shares)
+    moves = sparse.csr_array((table.chances, table.targets, table.offsets), shape)[used].tocoo()
+    pairs = used[moves.row]
+    costs = (shares * table.costs).sum(axis=1, keepdims=True)
+    chances = moves.data * shares.ravel()[pairs]
+    mixed = table_from_moves(costs, pairs // table.n_modes, moves.col, chances, table.start)
+    value, gain = Solver(mixed, gamma).evaluate(np.zeros(table.n_rows, np.int8))
+    return float(table.start @ ((1 - gamma) * value if gain is None else gain))

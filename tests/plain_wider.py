@@ -1,0 +1,134 @@
+"""Slow, plain solvers of the wider model and of any matrices. They share no code with the package.
+
+A state is (m, b, link), with link 0 where there is none. A hidden link counts as observed.
+`transitions` is P[mode, state, next state], and `costs` is [state, mode].
+"""
+
+import functools
+import itertools
+from fractions import Fraction
+
+import numpy as np
+from scipy.optimize import linprog
+
+import plain
+
+
+def link_matrix(source):
+    return np.array(source.link.transition if source.link else [[1.0]])
+
+
+def states(source):
+    return [(*ages, k) for ages in plain.states(source) for k in range(len(link_matrix(source)))]
+
+
+def success(source, link, mode):
+    quality = source.link.quality[link] if source.link else 1.0
+    scales = (1.0, quality, quality) if np.isscalar(quality) else quality
+    return 0.0 if mode == 3 else source.success[mode] * scales[mode]
+
+
+def moves(source, state, mode):
+    """Return {next state: chance}."""
+    (m, b, link), cap, result = state, source.max_age, {}
+    chance = success(source, link, mode)
+    won = [(m + 1, 1), (b + 1, b + 1), (b + 1, 1), (m + 1, b + 1)][mode]
+    for (next_m, next_b), outcome in ((won, chance), ((m + 1, b + 1), 1 - chance)):
+        for station, arrival in ((1, source.arrival), (next_b, 1 - source.arrival)):
+            for next_link, fading in enumerate(link_matrix(source)[link]):
+                if (share := outcome * arrival * fading) > 0:
+                    after = (min(next_m, cap), min(station, cap), next_link)
+                    result[after] = result.get(after, 0) + share
+    return result
+
+
+def cost(source, state, mode):
+    age = state[0] if source.penalty is None else source.penalty[state[0] - 1]
+    return source.weight * age + (*source.cost, 0.0)[mode]
+
+
+def matrices(source):
+    """Return the transitions and costs, idling included."""
+    rows = {state: row for row, state in enumerate(states(source))}
+    transitions = np.zeros((4, len(rows), len(rows)))
+    for (state, row), mode in itertools.product(rows.items(), range(4)):
+        for after, chance in moves(source, state, mode).items():
+            transitions[mode, row, rows[after]] = chance
+    return transitions, np.array([[cost(source, s, mode) for mode in range(4)] for s in rows])
+
+
+def start(source):
+    """Return the chance of starting in each state."""
+    given = source.link.start if source.link else None
+    law = long_run(link_matrix(source))[0] if given is None else np.array(given)
+    return np.concatenate([law, np.zeros(len(states(source)) - len(law))])
+
+
+def long_run(chain):
+    """Return the long-run share of time in each state, from each state."""
+    power = (chain + np.eye(len(chain))) / 2  # Waiting changes no share, and ends any period.
+    for _ in range(60):
+        power = power @ power
+        power /= power.sum(axis=1, keepdims=True)
+    return power
+
+
+def policy_cost(transitions, costs, gamma, shares):
+    """Return J from each state, for the policy that draws modes by shares[state, mode]."""
+    chain, paid = np.einsum("su,ust->st", shares, transitions), (shares * costs).sum(axis=1)
+    if gamma == 1:
+        return long_run(chain) @ paid
+    return (1 - gamma) * np.linalg.solve(np.eye(len(chain)) - gamma * chain, paid)
+
+
+def least_cost(transitions, costs, gamma):
+    """Return the optimal J from each state; at γ = 1 by the linear program for several classes."""
+    if gamma < 1:
+        return (1 - gamma) * plain.optimal_q(transitions, costs, gamma).min(axis=1)
+    one = np.eye(n := len(costs))
+    sides = [np.block([[one - chain, 0 * one], [one, one - chain]]) for chain in transitions]
+    limits = [np.concatenate([np.zeros(n), paid]) for paid in costs.T]
+    aim = np.repeat([-1.0, 0.0], n)
+    found = linprog(aim, np.vstack(sides), np.concatenate(limits), bounds=(None, None))
+    assert found.success, found.message
+    return found.x[:n]
+
+
+def optimum(source, gamma, idle=False):
+    """Return the optimal J of one source."""
+    transitions, costs = matrices(source)
+    return start(source) @ least_cost(transitions[: 3 + idle], costs[:, : 3 + idle], gamma)
+
+
+def joint_optimum(scenario):
+    """Return the optimal J of a tiny scenario of `Source` objects."""
+    models = [matrices(source) for source in scenario.sources]
+    transitions, costs = [], []
+    for modes in plain.feasible_actions(scenario):
+        own = [(p[mode], c[:, mode]) for (p, c), mode in zip(models, modes, strict=True)]
+        transitions.append(functools.reduce(np.kron, (p for p, _ in own)))
+        costs.append(functools.reduce(np.add.outer, (c for _, c in own)).ravel())
+    first = functools.reduce(np.kron, map(start, scenario.sources))
+    best = least_cost(np.array(transitions), np.array(costs).T, scenario.gamma)
+    return first @ best / scenario.n_sources
+
+
+def rational(numbers):
+    """Return the simple fractions that some floats stand for."""
+    return np.vectorize(lambda x: Fraction(x).limit_denominator(10**8), [object])(numbers)
+
+
+def rational_q(transitions, costs, gamma=1 - Fraction(1, 10**40)):
+    """Return Q[state, mode] with no rounding, for `rational` arrays and by default γ next to 1."""
+    rows, policy = np.arange(n := len(costs)), np.zeros(len(costs), int)
+    while True:
+        system = np.eye(n, dtype=object) - gamma * transitions[policy, rows]
+        system = np.column_stack([system, costs[rows, policy]])
+        for k in reversed(rows):
+            system[k] /= system[k, k]
+            for row in np.flatnonzero((system[:, k] != 0) & (rows != k)):
+                system[row] -= system[row, k] * system[k]
+        q = costs + gamma * (transitions @ system[:, n]).T
+        if not (better := q.min(axis=1) < q[rows, policy]).any():
+            return q
+        policy = np.where(better, q.argmin(axis=1), policy)
