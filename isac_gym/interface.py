@@ -1,7 +1,7 @@
 """What the layers below may use besides the public names. It is not public, and loads no numba."""
 
 from isac_gym.engine.layout import Layout, age_caps, check_ages, observation_space
-from isac_gym.envs.registration import EPISODE_SLOTS
+from isac_gym.envs.registration import EPISODE_SLOTS, episode_slots
 from isac_gym.files.scenario_file import ScenarioLike, scenario_from_dict, scenario_to_dict
 from isac_gym.model.age_table import STEADY_LINK, age_pairs, age_successors
 from isac_gym.model.dynamics import (
@@ -56,6 +56,7 @@ __all__ = [
     "check_integer",
     "check_keys",
     "check_number",
+    "episode_slots",
     "forwarder",
     "keep_answering",
     "observation_space",

@@ -3,13 +3,11 @@
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
-from numpy.typing import NDArray
 
 from isac_gym.engine.actions import ACTION_MODES, ActionDecoder
-from isac_gym.engine.batch import Batch
 from isac_gym.envs.arguments import multi_scenario
-from isac_gym.envs.base import RESET_NEEDED, AgeEnv
+from isac_gym.envs.base import RESET_NEEDED, AgeEnv, Step
+from isac_gym.envs.settings import Fixed
 from isac_gym.files.scenario_file import ScenarioLike
 from isac_gym.support.checks import check_choice
 
@@ -31,25 +29,36 @@ class MultiSourceEnv(AgeEnv):
     mode most exceeds their idle score are served; under `"at_most"`, only where it does exceed it.
 
     ## Observation space
-    A float32 `Box` of raw ages, `[m0, b0, m1, b1, ...]`.
+    A float32 `Box` with each source's fields in turn: the raw ages `[m0, b0, m1, b1, ...]`, and
+    with links what `SingleSource-v0` shows of them.
 
     ## Reward
-    Minus the mean over the sources of `weight * m + cost[mode]`, with `m` taken before the move.
+    Minus the mean over the sources of `weight * penalty(m) + cost[mode]`, with `m` taken before the
+    move.
 
     ## Info
     `"action"`, `"success"` and `"cost"` hold each source's applied mode, its outcome and its cost.
-    `"repaired"` says whether the action broke the budget.
+    `"repaired"` says whether the action broke the budget. With hidden links, `"link"` holds their
+    true states, which a policy must not read. After a reset all are idle, at no cost.
+
+    ## Arms
+    With K modes, of which the last is idle, K takes the place of 4 above, and a repair serves in
+    mode 0. Arms show their own fields, pay their own costs, and have no `"success"`.
 
     ## Start and end
-    Starts with all ages at 1, or at `reset(options={"ages": observation})`. Never terminates;
-    `gym.make` truncates after `max_episode_steps`, 200 by default.
+    Starts with all ages at 1 and each link or arm at its own start, or at
+    `reset(options={"ages": observation})`. Never terminates; `gym.make` truncates after
+    `max_episode_steps`, 200 by default. At `gamma=1`, ask for thousands.
 
     ## Arguments
     `scenario` is a `Scenario`, a preset's name or a file's path. `n_sources` repeats or cuts its
     list of sources, and scales the budget unless `budget` is given. `budget_rule` and `gamma`
-    override its values, as do `success`, `cost`, `max_age` and `weight` for every source;
-    `env.unwrapped.scenario` holds the result. `render_mode` is "rgb_array", "ansi" or "human".
+    override its values, as do `success`, `cost`, `max_age`, `weight`, `penalty`, `arrival` and
+    `link` for every source; `env.unwrapped.scenario` holds the result. `render_mode` is
+    "rgb_array", "ansi" or "human".
     """
+
+    action_mode = Fixed()
 
     def __init__(
         self,
@@ -59,29 +68,14 @@ class MultiSourceEnv(AgeEnv):
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
-        super().__init__(multi_scenario(scenario, overrides), render_mode)
+        loaded = multi_scenario(scenario, overrides)
+        super().__init__(loaded, render_mode, overrides.get("max_episode_steps"))
         self.action_mode = check_choice("action_mode", action_mode, ACTION_MODES)
-        self._decoder = ActionDecoder([self.scenario], 1, action_mode, on_infeasible)
-        self._batch = Batch([self.scenario], 1)
+        self._decoder = ActionDecoder([loaded], 1, action_mode, on_infeasible)
         self.action_space = self._decoder.space
 
-    def _restart(self, ages: NDArray[np.int32], stream: NDArray[np.uint64] | None) -> None:
-        self._batch.place(ages)
-        if stream is not None:
-            self._batch.stream[:] = stream
-
-    def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> Step:
         """Serve sources for one slot."""
         if self._stream_origin is None:
             raise gym.error.ResetNeeded(RESET_NEEDED)
-        modes, repaired = self._decoder.decode(action, self._batch.stream)
-        slot = self._batch.step(modes)
-        if self._viewer is not None:
-            self._viewer.record(slot.observation, modes, slot.success)
-        info = {
-            "action": modes[0],
-            "success": slot.success[0],
-            "cost": slot.cost[0],
-            "repaired": bool(repaired[0]),
-        }
-        return slot.observation[0], float(slot.reward[0]), False, False, info
+        return self._apply(*self._decoder.decode(action, self._batch.stream))

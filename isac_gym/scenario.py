@@ -250,8 +250,12 @@ class Scenario:
 
     def resized(self, n_sources: int, budget: int | None = None) -> "Scenario":
         """Repeat or cut the list of sources to `n_sources`. The budget keeps its share of them."""
-        n_sources = check_integer("n_sources", n_sources, 1, MAX_SOURCES)
-        if budget is None:
-            budget = max(1, round(self.budget * n_sources / self.n_sources))
-        sources = tuple(itertools.islice(itertools.cycle(self.sources), n_sources))
-        return replace(self, sources=sources, budget=budget)
+        sources, share = resized_parts(self.sources, self.budget, n_sources)
+        return replace(self, sources=sources, budget=share if budget is None else budget)
+
+
+def resized_parts(sources: Sequence[Any], budget: int, size: int) -> tuple[tuple[Any, ...], int]:
+    """Return the sources repeated or cut to `size`, and the budget that keeps its share."""
+    size = check_integer("n_sources", size, 1, MAX_SOURCES)
+    share = max(1, round(budget * size / len(sources)))
+    return tuple(itertools.islice(itertools.cycle(sources), size)), share

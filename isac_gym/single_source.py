@@ -1,4 +1,4 @@
-"""`isac_gym/SingleSource-v0`. It runs in plain Python, which for one source beats a kernel call."""
+"""`isac_gym/SingleSource-v0`."""
 
 from typing import Any
 
@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isac_gym.engine.chance import LUCK, STRIDE, slot_key, uniform
+from isac_gym.engine.layout import Layout
 from isac_gym.envs.arguments import single_scenario
-from isac_gym.envs.base import RESET_NEEDED, AgeEnv
+from isac_gym.envs.base import RESET_NEEDED, AgeEnv, Step
 from isac_gym.files.scenario_file import ScenarioLike
-from isac_gym.model.dynamics import IDLE, advance, slot_cost
-from isac_gym.support.checks import brief
+from isac_gym.model.dynamics import AGE_LIMIT, IDLE, advance, slot_cost
+from isac_gym.support.checks import brief, numbered
 
 _DRAWS_AHEAD = 1024
+_INTEGERS = (int, np.int64)
 
 
 class SingleSourceEnv(AgeEnv):
@@ -28,20 +30,29 @@ class SingleSourceEnv(AgeEnv):
     | 1 comm  | `success[1]`  | `cost[1]` | `(b+1, b+1)`          |
     | 2 joint | `success[2]`  | `cost[2]` | `(b+1, 1)`            |
 
+    Then, with the chance `arrival`, `b` becomes 1. A `link` scales the chances of success. An `Arm`
+    acts in its own modes but the last, shows its own fields and pays its own costs.
+
     ## Observation space
     A float32 `Box` of raw ages `[m, b]`, at the monitor and at the base station; `m >= b >= 1`.
+    It is `[m, b, link]` with an observed link, and `[m, b, last_mode, last_success]` with a hidden
+    one.
 
     ## Reward
-    `-(weight * m + cost[action])`, with `m` taken before the move.
+    `-(weight * penalty(m) + cost[action])`, with `m` taken before the move. The paper's penalty is
+    `m` itself.
+
+    ## Info
+    Empty for the paper's model, and else that of `MultiSource-v0`.
 
     ## Start and end
-    Starts at `(1, 1)`, or at `reset(options={"ages": [m, b]})`. Never terminates; `gym.make`
-    truncates after `max_episode_steps`, 200 by default.
+    Starts at `(1, 1)`, or at `reset(options={"ages": observation})`. Never terminates; `gym.make`
+    truncates after `max_episode_steps`, 200 by default. At `gamma=1`, ask for thousands.
 
     ## Arguments
     `scenario` is a `Scenario`, a preset's name or a file's path. `success`, `cost`, `max_age`,
-    `weight` and `gamma` override its values; `env.unwrapped.scenario` holds the result.
-    `render_mode` is "rgb_array", "ansi" or "human".
+    `weight`, `penalty`, `arrival`, `link` and `gamma` override its values;
+    `env.unwrapped.scenario` holds the result. `render_mode` is "rgb_array", "ansi" or "human".
     """
 
     def __init__(
@@ -50,28 +61,46 @@ class SingleSourceEnv(AgeEnv):
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
-        super().__init__(single_scenario(scenario, overrides), render_mode)
-        self.action_space = gym.spaces.Discrete(3)
-        self._source = self.scenario.sources[0]
-        self._cap = int(self._caps[0, 0])
         self._ages = (1, 1)
-        self._stream: NDArray[np.uint64] | None = None
+        self._stream = np.zeros(1, np.uint64)
         self._luck: list[float] = []
+        loaded = single_scenario(scenario, overrides)
+        super().__init__(loaded, render_mode, overrides.get("max_episode_steps"))
+        self.action_space = gym.spaces.Discrete(self._choices)
 
-    def _restart(self, ages: NDArray[np.int32], stream: NDArray[np.uint64] | None) -> None:
-        self._ages = (int(ages[0, 0, 0]), int(ages[0, 0, 1]))
+    def _build(self) -> None:
+        self._source, self._choices = self.scenario.sources[0], len(self.scenario.modes) - 1
+        # For one of the paper's sources, plain Python is several times as fast as a kernel call.
+        self._in_python = self.scenario.has_ages and self._source.is_plain
+        if self._in_python:
+            self._layout, self._cap = Layout([self.scenario]), self._source.max_age or AGE_LIMIT
+        else:
+            super()._build()
+
+    def _restart(
+        self, start: NDArray[np.int32] | None, stream: NDArray[np.uint64] | None
+    ) -> dict[str, Any]:
+        if not self._in_python:
+            return super()._restart(start, stream)
+        self._ages = (1, 1) if start is None else (start.item(0), start.item(1))
         if stream is not None:
             self._stream, self._luck = stream, []
+        return {}
 
-    def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
+    def _observe(self) -> NDArray[np.float32]:
+        return np.array([self._ages], np.float32) if self._in_python else super()._observe()
+
+    def step(self, action: Any) -> Step:
         """Try one mode for one slot."""
-        mode = int(action) if type(action) in (int, np.int64) else _as_integer(action)
-        if not 0 <= mode <= 2:
-            raise ValueError(
-                "action must be an integer in [0, 2] (0 sense, 1 comm, 2 joint), "
-                f"got {brief(action)}"
-            )
+        mode = int(action) if type(action) in _INTEGERS else _as_integer(action)
+        if not 0 <= mode < self._choices:
+            wanted = numbered(self.scenario.modes[:-1])
+            raise ValueError(f"action must be an integer in {wanted}, got {brief(action)}")
         if not self._luck:
+            if self._stream_origin is None:
+                raise gym.error.ResetNeeded(RESET_NEEDED)
+            if not self._in_python:
+                return self._apply(np.array([[mode]], np.int8), np.zeros(1, np.bool_))
             self._draw_ahead()
         source = self._source
         monitor, station = self._ages
@@ -82,11 +111,10 @@ class SingleSourceEnv(AgeEnv):
         observation[0], observation[1] = self._ages
         if self._viewer is not None:
             self._viewer.record(observation[None], np.array([[mode]]), np.array([[success]]))
-        return observation, reward, False, False, {}
+        self._slots += 1
+        return observation, reward, False, self._slots >= self._limit, {}
 
     def _draw_ahead(self) -> None:
-        if self._stream is None:
-            raise gym.error.ResetNeeded(RESET_NEEDED)
         slots = self._stream + STRIDE * np.arange(_DRAWS_AHEAD + 1, dtype=np.uint64)
         self._stream = slots[-1:].copy()
         self._luck = uniform(slot_key(slots[:-1], LUCK), 0)[::-1].tolist()

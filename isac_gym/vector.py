@@ -13,22 +13,22 @@ from numpy.typing import NDArray
 from isac_gym.engine.actions import ACTION_MODES, ActionDecoder
 from isac_gym.engine.batch import Batch
 from isac_gym.engine.chance import streams_from
-from isac_gym.engine.layout import observation_space
-from isac_gym.envs.arguments import multi_scenario, single_scenario, start_ages
+from isac_gym.envs.arguments import multi_scenario, single_scenario, start_state, time_limit
 from isac_gym.envs.base import RESET_NEEDED
-from isac_gym.envs.registration import EPISODE_SLOTS
+from isac_gym.envs.info import Mask, finals, masked, merged, reset_info, step_info
+from isac_gym.envs.registration import episode_slots
+from isac_gym.envs.settings import PICKLE_FORMAT, Fixed, Settings
 from isac_gym.files.scenario_file import ScenarioLike
-from isac_gym.render.viewer import RENDER_METADATA, make_viewer, render_frames
+from isac_gym.render.viewer import RENDER_METADATA, render_frames
 from isac_gym.scenario import Scenario
 from isac_gym.support.checks import MAX_MEMBERS, brief, check_choice, check_integer
 
-Mask = NDArray[np.bool_]
 
-
-class _AgeVectorEnv(VectorEnv):
+class _AgeVectorEnv(Settings, VectorEnv):  # type: ignore[misc]
     """A batch that equals `SyncVectorEnv` over the unbatched environment, time limit included."""
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+    num_envs, scenarios, autoreset_mode = Fixed(), Fixed(), Fixed()  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -48,24 +48,29 @@ class _AgeVectorEnv(VectorEnv):
         self._decoder = ActionDecoder(scenarios, self.num_envs, action_mode, on_infeasible)
         self.scenarios = scenarios * (self.num_envs // len(scenarios))
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
-        self.render_mode = render_mode
-        self._viewer = make_viewer(render_mode, self.num_envs, self._batch.n_sources)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = observation_space(self._batch.caps)
+        self.single_observation_space = self._batch.layout.space
         self.single_action_space = self._decoder.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-        if max_episode_steps is None:
-            max_episode_steps = EPISODE_SLOTS
-        self._episode_slots: float = math.inf  # As in `gym.make`, -1 means no limit.
-        if max_episode_steps != -1:
-            self._episode_slots = check_integer("max_episode_steps", max_episode_steps, 1, 2**53)
+        self._episode_slots = time_limit(max_episode_steps, max(map(episode_slots, scenarios)))
         # A clock and its next deadline spare most steps a pass over the members.
         self._clock, self._next_deadline = 0, math.inf
         self._deadlines = np.full(self.num_envs, math.inf)
         self._ended: Mask | None = None
         self._started = False
+        # The generator in place at the last reset. To set another starts new streams.
+        self._stream_origin: np.random.Generator | None = None
+        self._format, self.render_mode = PICKLE_FORMAT, render_mode
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if "_format" not in stored:
+            self._format, self._stream_origin = PICKLE_FORMAT, stored.get("_np_random")
+            old = vars(self._batch)
+            self._batch = Batch(self.scenarios[: len(old["caps"])], self.num_envs)
+            self._batch.state[:], self._batch.stream[:] = old["ages"], old["stream"]
 
     def reset(
         self,
@@ -74,17 +79,18 @@ class _AgeVectorEnv(VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
         """Reset all members, or those in `options["reset_mask"]`; member i gets `seed + i`."""
-        ages = start_ages(options, self._batch.caps, self.num_envs, ("ages", "reset_mask"))
+        start = start_state(options, self._batch.layout, self.num_envs, ("ages", "reset_mask"))
         mask = self._reset_mask(options or {})
         seeds = {member: each for member, each in self._seeds(seed).items() if mask[member]}
+        fresh = not self._started or self.np_random is not self._stream_origin
         if 0 in seeds:
             super().reset(seed=seeds[0])
-        if not self._started:
-            self._batch.stream[:] = self.np_random.integers(2**64, size=len(mask), dtype=np.uint64)
-            self._started = True
+        if fresh:
+            self._batch.stream[mask] = self.np_random.integers(2**64, None, mask.sum(), np.uint64)
+        self._started, self._stream_origin = True, self.np_random
         self._batch.stream[list(seeds)] = streams_from(seeds.values())
-        self._restart(mask, ages)
-        return self._batch.observe(), {}
+        info = self._restart(mask, start)
+        return self._batch.observe(), masked(info, mask)
 
     def step(self, actions: Any) -> tuple[NDArray[np.float32], Any, Mask, Mask, dict[str, Any]]:
         """Move every member by one slot."""
@@ -98,30 +104,27 @@ class _AgeVectorEnv(VectorEnv):
             )
         modes, repaired = self._decoder.decode(actions, batch.stream, ended)
         unspent = batch.stream if ended is None else batch.stream[ended]
-        observation, reward, cost, success = batch.step(modes)
+        slot = batch.step(modes)
+        observation, reward = slot.observation, slot.reward
         self._clock += 1
         if self._viewer is not None:
-            self._viewer.record(observation, modes, success)
-        info: dict[str, Any] = {}
-        if self._decoder.action_mode != "single":
-            info = {"action": modes, "success": success, "cost": cost, "repaired": repaired}
-            info = _masked(info, None if ended is None else ~ended)
+            self._viewer.record(observation, modes, slot.success, batch.links)
+        info = step_info(batch, slot, repaired) if self._has_info() else {}
         if ended is not None:  # These members spend this step on their reset, and none of its luck.
             batch.stream[ended], reward[ended] = unspent, 0.0
-            self._restart(ended)
+            info = merged(info, self._restart(ended), ended)
             observation = batch.observe()
 
         terminated = np.zeros(self.num_envs, np.bool_)
         if self._clock < self._next_deadline:
-            return observation, reward, terminated, np.zeros(self.num_envs, np.bool_), info
+            return observation, reward, terminated, terminated.copy(), masked(info)
         truncated = self._deadlines <= self._clock
-        if self.autoreset_mode is AutoresetMode.SAME_STEP:
-            info = _with_final(info, observation, truncated)
-            self._restart(truncated)
-            observation = batch.observe()
-        else:
+        if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended = truncated.copy()
-        return observation, reward, terminated, truncated, info
+            return observation, reward, terminated, truncated, masked(info)
+        last = finals(info, observation, truncated)
+        info = merged(info, self._restart(truncated), truncated)
+        return batch.observe(), reward, terminated, truncated, masked(info) | last
 
     def render(self) -> Any:
         """Return a frame for each member; under "human", show the first member."""
@@ -132,15 +135,26 @@ class _AgeVectorEnv(VectorEnv):
         if viewer := getattr(self, "_viewer", None):  # Also called on a half-built environment.
             viewer.close()
 
-    def _restart(self, mask: Mask, ages: NDArray[np.int32] | None = None) -> None:
-        self._batch.place(start_ages(None, self._batch.caps) if ages is None else ages, mask)
+    def _has_info(self) -> bool:
+        return self._decoder.action_mode != "single" or not self._batch.is_plain
+
+    def _restart(self, mask: Mask, start: NDArray[np.int32] | None = None) -> dict[str, Any]:
+        """Begin an episode for the members in `mask`, and return a reset's info for all."""
+        self._batch.restart(slice(None) if mask.all() else mask, start)
         self._deadlines[mask] = self._clock + self._episode_slots
         self._next_deadline = float(self._deadlines.min())
-        if self._viewer is not None:
-            self._viewer.restart(self._batch.observe(), mask)
+        self._show_start(mask)
         if self._ended is not None:
             waiting = self._ended & ~mask
             self._ended = waiting if waiting.any() else None
+        return reset_info(self._batch, len(self.scenarios[0].modes) - 1) if self._has_info() else {}
+
+    def _scenarios(self) -> tuple[Scenario, ...]:
+        return self.scenarios
+
+    def _show_start(self, mask: Any = slice(None)) -> None:
+        if self._viewer is not None and self._started:
+            self._viewer.restart(self._batch.observe(), self._batch.links, mask)
 
     def _reset_mask(self, options: Mapping[str, Any]) -> Mask:
         mask = options.get("reset_mask", np.ones(self.num_envs, np.bool_))
@@ -167,34 +181,6 @@ def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:
     if isinstance(mode, AutoresetMode):
         return mode
     return AutoresetMode(check_choice("autoreset_mode", mode, [m.value for m in AutoresetMode]))
-
-
-def _masked(values: dict[str, np.ndarray], present: Mask | None) -> dict[str, Any]:
-    """Return Gymnasium's vector info: zeros where a member has none, and a `_key` mask for each."""
-    if present is not None and not present.any():
-        return {}
-    info = {}
-    for key, value in values.items():
-        if present is None:
-            info[key], info["_" + key] = value, np.ones(len(value), np.bool_)
-        else:
-            info[key], info["_" + key] = value.copy(), present.copy()
-            info[key][~present] = 0
-    return info
-
-
-def _with_final(info: dict[str, Any], observation: np.ndarray, ended: Mask) -> dict[str, Any]:
-    """Move the last observation and info of the `ended` members under the "final_" keys."""
-    values = {key: value for key, value in info.items() if not key.startswith("_")}
-    final = np.full(len(ended), None, dtype=object)
-    for member in np.flatnonzero(ended):
-        final[member] = observation[member]
-    return _masked(values, ~ended) | {
-        "final_obs": final,
-        "_final_obs": ended.copy(),
-        "final_info": _masked(values, ended),
-        "_final_info": ended.copy(),
-    }
 
 
 class SingleSourceVectorEnv(_AgeVectorEnv):
@@ -229,8 +215,10 @@ class MultiSourceVectorEnv(_AgeVectorEnv):
     """`num_envs` copies of `MultiSource-v0`, stepped by one kernel call.
 
     Takes that environment's arguments, and `autoreset_mode`. `scenario` may be a list with one
-    scenario for each member, all of equal N; `env.unwrapped.scenarios` holds them.
+    scenario for each member, alike in N, fields and modes; `env.unwrapped.scenarios` holds them.
     """
+
+    action_mode = Fixed()
 
     def __init__(
         self,

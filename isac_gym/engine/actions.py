@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from isac_gym.engine.budget import copy_modes, modes_from_scores, repair, scores_in_range
 from isac_gym.model.dynamics import IDLE
 from isac_gym.scenario import Scenario
-from isac_gym.support.checks import MAX_JOINT_ACTIONS, TooLargeError, brief, check_choice
+from isac_gym.support.checks import MAX_JOINT_ACTIONS, TooLargeError, brief, check_choice, numbered
 
 ACTION_MODES = ("modes", "scores", "discrete")
 _MAX_TABLE_BYTES = 100_000_000
@@ -62,8 +62,10 @@ class ActionDecoder:
     """Checks a batch of actions and turns it into modes that meet each member's budget.
 
     `scenarios` holds one scenario for all members, or one for each. Besides `ACTION_MODES`,
-    `action_mode` may be "single": the three actions of one source.
+    `action_mode` may be "single": the modes of one source, but for idling.
     """
+
+    _idle = np.int8(IDLE)  # For older pickles.
 
     def __init__(
         self,
@@ -78,27 +80,30 @@ class ActionDecoder:
         self._budget = np.resize([each.budget for each in scenarios], members)
         self._at_most = np.resize([each.budget_rule == "at_most" for each in scenarios], members)
         self.space: spaces.Space[Any]
+        names = scenarios[0].modes
+        self._idle, count = np.int8(len(names) - 1), len(names)
         if action_mode == "single":
-            self.space, self._width, self._limit = spaces.Discrete(3), 1, 3
-            self._wanted = "an integer in [0, 2] (0 sense, 1 comm, 2 joint)"
+            self.space, self._width, self._limit = spaces.Discrete(count - 1), 1, count - 1
+            self._wanted = f"an integer in {numbered(names[:-1])}"
         elif action_mode == "modes":
-            self.space, self._width, self._limit = spaces.MultiDiscrete([4] * self._n), self._n, 4
-            self._wanted = f"{self._n} integers in [0, 3] (0 sense, 1 comm, 2 joint, 3 idle)"
+            self.space = spaces.MultiDiscrete([count] * self._n)
+            self._width, self._limit = self._n, count
+            self._wanted = f"{self._n} integers in {numbered(names)}"
         elif action_mode == "scores":
-            self._width = 4 * self._n
+            self._width = count * self._n
             self.space = spaces.Box(-1.0, 1.0, (self._width,), dtype=np.float32)
-            self._wanted = f"{self._width} scores in [-1, 1], four for each source"
+            self._wanted = f"{self._width} scores in [-1, 1], {count} for each source"
         else:
             if len({(each.budget, each.budget_rule) for each in scenarios}) > 1:
                 raise ValueError("action_mode='discrete' needs one budget and rule for all members")
-            self._table = joint_actions(self._n, scenarios[0].budget, bool(self._at_most[0]))
+            self._table = joint_actions(self._n, scenarios[0].budget, bool(self._at_most[0]), count)
             self.space, self._width = spaces.Discrete(len(self._table)), 1
             self._wanted = f"an integer in [0, {len(self._table) - 1}]"
         self._shapes: set[tuple[int, ...]] = {(members, self._width)}
         if self._width == 1:
             self._shapes.add((members,))
         if action_mode == "scores":
-            self._shapes.add((members, self._n, 4))
+            self._shapes.add((members, self._n, count))
         if members == 1:
             self._shapes |= {shape[1:] for shape in self._shapes}
 
@@ -138,12 +143,12 @@ class ActionDecoder:
         modes = self.requested(actions)
         repaired = np.zeros(self._members, dtype=np.bool_)
         if self.action_mode == "modes":
-            repair(modes, self._budget, self._at_most, stream, repaired)
+            repair(modes, self._budget, self._at_most, stream, repaired, self._idle)
             if ignored is not None:
                 repaired &= ~ignored
             if self._raises and repaired.any():
                 member = int(repaired.argmax())
-                served = np.count_nonzero(self.requested(actions)[member] != IDLE)
+                served = np.count_nonzero(self.requested(actions)[member] != self._idle)
                 rule = "at most" if self._at_most[member] else "exactly"
                 where = f" in member {member}" if self._members > 1 else ""
                 raise ValueError(

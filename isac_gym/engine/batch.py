@@ -6,35 +6,40 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from isac_gym.engine.layout import age_caps
-from isac_gym.engine.step_kernel import step_members, step_sources
+from isac_gym.engine.arm_step import arm_constants, step_arms
+from isac_gym.engine.chance import STRIDE
+from isac_gym.engine.laws import dense_laws, draw_starts
+from isac_gym.engine.layout import Layout
+from isac_gym.engine.step_kernel import plain_constants, step_members, step_sources
+from isac_gym.engine.wide_step import step_wide, wide_constants
+from isac_gym.model.age_table import STEADY_LINK
+from isac_gym.model.dynamics import IDLE
 from isac_gym.scenario import Scenario
 from isac_gym.support.checks import MAX_BATCH_SOURCES, TooLargeError
 
 
 class Slot(NamedTuple):
-    """What one slot gave, in new arrays whose first axis is the member."""
+    """What one slot gave, in new arrays whose first axis is the member, and the modes applied.
+
+    Arms have no `success`, and there it is None.
+    """
 
     observation: NDArray[np.float32]
     reward: NDArray[np.float64]
     cost: NDArray[np.float64]
-    success: NDArray[np.bool_]
-
-
-def as_observations(ages: NDArray[np.int32]) -> NDArray[np.float32]:
-    """Turn ages shaped (2, members, N) into new observations shaped (members, 2N)."""
-    observations = np.empty((ages.shape[1], 2 * ages.shape[2]), np.float32)
-    observations[:, 0::2], observations[:, 1::2] = ages
-    return observations
+    success: Any
+    modes: NDArray[np.int8]
 
 
 class Batch:
-    """Ages and random streams of `members` copies, under one scenario or one each.
+    """States and random streams of `members` copies, under one scenario or one each.
+
+    Set `stream`, and then call `restart`: a start can be random.
 
     Attributes:
-        ages: shaped (2, members, N); the monitor's ages, then the station's.
-        stream: each member's random stream; see `isac_gym.chance`.
-        caps: the highest ages, shaped (scenarios, N).
+        state: what a policy may see, as `layout` describes it. It changes in place.
+        stream: each member's random stream; see `engine.chance`.
+        is_plain: whether every source is the paper's.
     """
 
     def __init__(self, scenarios: Sequence[Scenario], members: int) -> None:
@@ -44,54 +49,96 @@ class Batch:
                 f"scenario must be one scenario or a list of num_envs = {members}, "
                 f"got a list of {len(scenarios)}"
             )
-        if sizes := {each.n_sources for each in scenarios} - {n}:
-            raise ValueError(
-                f"the scenarios of a batch need equal numbers of sources, got {n} and {min(sizes)}"
-            )
         if members * n > MAX_BATCH_SOURCES:
             raise TooLargeError(
                 f"num_envs × n_sources must be at most {MAX_BATCH_SOURCES}, got {members} × {n}"
             )
         self.members, self.n_sources = members, n
-        self.ages = np.ones((2, members, n), dtype=np.int32)
-        self.stream = np.zeros(members, dtype=np.uint64)
-        self.caps = caps = age_caps(scenarios)
-        rows = [[(*s.success, *s.cost, s.weight) for s in each.sources] for each in scenarios]
-        parameters = np.array(rows)
-        if n == 1:  # `step_members` sees the members as the sources of one row.
-            parameters = np.resize(parameters, (1, members, parameters.shape[-1]))
-            caps = np.resize(caps, (1, members))
-        self._constants = (np.ascontiguousarray(parameters.transpose(0, 2, 1)), caps)
+        self.layout = layout = Layout(scenarios)
+        self.has_hidden_links = scenarios[0].has_hidden_links
+        self.is_plain = layout.has_ages and all(source.is_plain for source in layout.sources)
+        self.state = np.zeros((layout.parts, members, n), np.int32)
+        self.stream = np.zeros(members, np.uint64)
+        self._unseen = np.zeros((0 if self.is_plain else members, n), np.int32)
+        self._prepare()
+        self.restart()
+        self.stream[:] = 0
+
+    def _prepare(self) -> None:
+        """Lay out what the kernels read."""
+        sources, kinds = self.layout.sources, self.layout.kinds
+        self._constants: tuple[Any, ...]
+        if self.is_plain:
+            self._constants = plain_constants(sources, kinds, self.members)
+            return
+        if self.layout.has_ages:
+            self._constants = wide_constants(sources, kinds)
+            starts = [(source.link or STEADY_LINK).start_chances() for source in sources]
+        else:
+            self._constants = arm_constants(sources, kinds)
+            starts = [arm.table().start for arm in sources]
+        self._starts = dense_laws(starts)
+        random = (np.diff(self._starts.offsets) > 1)[kinds].any(axis=1)
+        self._starts_at_random = np.resize(random, self.members)
+
+    def __getstate__(self) -> dict[str, Any]:
+        laid_out = ("_constants", "_starts", "_starts_at_random")
+        return {name: value for name, value in vars(self).items() if name not in laid_out}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if "layout" in stored:  # An older batch is replaced by its environment.
+            self._prepare()
 
     @property
-    def state(self) -> NDArray[np.int32]:
-        """What a policy may see, as `Layout` describes it. It changes with each step."""
-        return self.ages
+    def ages(self) -> NDArray[np.int32]:
+        """The monitor's ages and then the station's, shaped (2, members, N). Not for arms."""
+        return self.state[:2]
 
-    def restart(self) -> None:
-        """Put every member at the start, by the luck of its stream where that is random."""
-        self.ages[:] = 1
+    @property
+    def links(self) -> NDArray[np.int32]:
+        """The links' true states, shaped (members, N), and 0 for a source with none."""
+        if self.is_plain:
+            return np.zeros(self.state.shape[1:], np.int32)
+        return self.state[2] if len(self.state) == 3 else self._unseen
 
-    def place(self, ages: NDArray[np.int32], where: Any = slice(None)) -> None:
-        """Set the members in `where` from checked `ages`, shaped (1 or members, N, 2)."""
-        chosen = ages if len(ages) == 1 else ages[where]
-        self.ages[:, where] = chosen.transpose(2, 0, 1)
+    def restart(self, where: Any = slice(None), start: NDArray[np.int32] | None = None) -> None:
+        """Put the members in `where` at the start, by their luck where that is random.
+
+        `start` then replaces the first parts. It is checked, and shaped (parts, 1 or members, N).
+        """
+        if self.layout.has_ages:
+            self.state[:2, where] = 1
+        if self.has_hidden_links:
+            self.state[2, where], self.state[3, where] = IDLE, 0
+        if not self.is_plain:
+            members = np.arange(self.members)[where].copy()
+            drawn = self.links if self.layout.has_ages else self.state[0]
+            draw_starts(*self._starts, self.layout.kinds, self.stream, members, drawn)
+            # A draw takes a slot of the stream, so that two resets in a row differ.
+            self.stream[members[self._starts_at_random[members]]] += STRIDE
+        if start is not None:
+            self.state[: len(start), where] = start if start.shape[1] == 1 else start[:, where]
 
     def observe(self) -> NDArray[np.float32]:
-        """Return the ages as new observations, shaped (members, 2N)."""
-        return as_observations(self.ages)
+        """Return the state as new observations, one for each member."""
+        return self.layout.encode(self.state)
 
     def step(self, modes: NDArray[np.int8]) -> Slot:
-        """Apply `modes`, shaped (members, N), which must already meet the budget."""
-        shape = (self.members, self.n_sources)
+        """Apply `modes`, shaped (members, N), which must be in range and meet the budget."""
+        shape, layout = (self.members, self.n_sources), self.layout
         if modes.shape != shape:
             raise ValueError(f"modes must have shape {shape}, got {modes.shape}")
-        slot = Slot(
-            np.empty((self.members, 2 * self.n_sources), np.float32),
-            np.empty(self.members),
-            np.empty(shape),
-            np.empty(shape, np.bool_),
-        )
-        step = step_members if self.n_sources == 1 else step_sources
-        step(*self._constants, self.ages, self.stream, modes, *slot)
-        return slot
+        observation = np.empty((self.members, len(layout.fields) * self.n_sources), np.float32)
+        reward, cost = np.empty(self.members), np.empty(shape)
+        shared = self.state, self.stream, modes, observation, reward, cost
+        if not layout.has_ages:
+            step_arms(*self._constants, *shared)
+            return Slot(observation, reward, cost, None, modes)
+        success = np.empty(shape, np.bool_)
+        if self.is_plain:
+            step = step_members if self.n_sources == 1 else step_sources
+            step(*self._constants, *shared, success)
+        else:
+            step_wide(*self._constants, self.links, *shared, success)
+        return Slot(observation, reward, cost, success, modes)

@@ -4,7 +4,7 @@ import numpy as np
 
 from isac_gym.engine.chance import REPAIR, slot_key, uniform
 from isac_gym.engine.jit import inline, kernel
-from isac_gym.model.dynamics import IDLE, SENSE
+from isac_gym.model.dynamics import IDLE
 
 
 @inline
@@ -78,21 +78,22 @@ def repair(
     at_most: np.ndarray,
     stream: np.ndarray,
     repaired: np.ndarray,
+    idle: np.int8,
 ) -> None:
-    """Make each row meet its budget by idling served sources or sensing idle ones, at random."""
+    """Make each row meet its budget at random: served sources idle, or idle ones take mode 0."""
     members, n = modes.shape
     pool = np.empty(n + 1, np.int32)
     for member in range(members):
         excess = -budget[member]
         for i in range(n):
-            excess += modes[member, i] != IDLE
+            excess += modes[member, i] != idle
         repaired[member] = excess > 0 or (excess < 0 and not at_most[member])
         if not repaired[member]:
             continue
         size = 0
         for i in range(n):
             pool[np.uint64(size)] = i
-            size += (modes[member, i] != IDLE) == (excess > 0)
+            size += (modes[member, i] != idle) == (excess > 0)
         # A partial shuffle picks the sources to change or those to keep, whichever are fewer.
         changes = abs(excess)
         picks = min(changes, size - changes)
@@ -102,7 +103,7 @@ def repair(
             pool[i], pool[j] = pool[j], pool[i]
         first = 0 if picks == changes else picks
         for i in range(first, first + changes):
-            modes[member, np.uint32(pool[i])] = IDLE if excess > 0 else SENSE
+            modes[member, np.uint32(pool[i])] = idle if excess > 0 else 0
 
 
 @kernel
@@ -114,18 +115,32 @@ def scores_in_range(scores: np.ndarray) -> bool:
     return inside == scores.size
 
 
+@inline
+def _best_modes(
+    scores: np.ndarray, n_modes: int, margin: np.ndarray, modes: np.ndarray, member: int
+) -> None:
+    for i in range(margin.size):
+        best, chosen = scores[member, np.uint64(n_modes * i)], 0
+        for mode in range(1, n_modes - 1):
+            score = scores[member, np.uint64(n_modes * i + mode)]
+            chosen = mode if score > best else chosen
+            best = score if score > best else best
+        modes[member, i] = chosen
+        idle = scores[member, np.uint64(n_modes * i + n_modes - 1)]
+        margin[i] = np.float64(best) - np.float64(idle)
+
+
 @kernel
 def modes_from_scores(
     scores: np.ndarray, budget: np.ndarray, at_most: np.ndarray, modes: np.ndarray
 ) -> None:
     """Serve the sources whose best mode most exceeds their idle score."""
     members, n = modes.shape
+    n_modes = scores.shape[1] // n
     margin, work = np.empty(n), np.empty((2, n))
     for member in range(members):
-        for i in range(n):
-            sense, comm = scores[member, 4 * i], scores[member, 4 * i + 1]
-            joint, idle = scores[member, 4 * i + 2], scores[member, 4 * i + 3]
-            better = comm if comm > sense else sense
-            modes[member, i] = 2 if joint > better else comm > sense
-            margin[i] = np.float64(joint if joint > better else better) - np.float64(idle)
-        serve_top(margin, budget[member], at_most[member], work, modes, member, IDLE)
+        if n_modes == IDLE + 1:  # A constant lets the loop over the sources vectorise.
+            _best_modes(scores, IDLE + 1, margin, modes, member)
+        else:
+            _best_modes(scores, n_modes, margin, modes, member)
+        serve_top(margin, budget[member], at_most[member], work, modes, member, n_modes - 1)

@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 # Purposes: the success of a source, the repair of an action, and a randomised policy.
 LUCK, REPAIR, POLICY = np.uint64(0), np.uint64(0xD1B54A32D192ED03), np.uint64(0x8CB92BA72F3D8DD7)
+START = np.uint64(0xA0761D6478BD642F)  # The purpose of a first state that is random.
+# Under LUCK, source i's arrival and its link's move lie at these positions plus i.
+ARRIVALS, LINKS = 2**32, 2**33
 
 
 def mix(bits: Any) -> Any:

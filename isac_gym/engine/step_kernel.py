@@ -1,13 +1,27 @@
-"""The kernels that move a batch by one slot. Their loops are written to vectorise."""
+"""One slot of a batch of the paper's sources. These loops are written to vectorise."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from isac_gym.engine.chance import LUCK, STRIDE, slot_key, uniform
 from isac_gym.engine.jit import inline, kernel
-from isac_gym.model.dynamics import COMM, IDLE, JOINT, SENSE, advance, slot_cost
+from isac_gym.model.dynamics import AGE_LIMIT, COMM, IDLE, JOINT, SENSE, advance, slot_cost
+from isac_gym.scenario import Source
 
 # The rows of a parameter block: three success probabilities, three costs, then the weight.
 COST_ROW, WEIGHT_ROW = 3, 6
+
+
+def plain_constants(
+    sources: Sequence[Source], kinds: np.ndarray, members: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first arguments of `step_sources`, or with one source of `step_members`."""
+    if kinds.shape[1] == 1:  # The members are seen as the sources of one row.
+        kinds = np.resize(kinds, (1, members))
+    parameters = np.array([(*source.success, *source.cost, source.weight) for source in sources])
+    caps = np.array([source.max_age or AGE_LIMIT for source in sources], np.int32)
+    return np.ascontiguousarray(parameters[kinds].transpose(0, 2, 1)), caps[kinds]
 
 
 @inline

@@ -1,37 +1,64 @@
-"""From the arguments of `gym.make` and `reset` to a scenario, a space and start ages."""
+"""From the arguments of `gym.make` and `reset` to a scenario, a time limit and a start."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from isac_gym.engine.layout import check_ages
+from isac_gym.engine.layout import Layout
 from isac_gym.files.scenario_file import ScenarioLike, load_scenario
-from isac_gym.scenario import Scenario
-from isac_gym.support.checks import brief, check_keys
+from isac_gym.model.link import Link
+from isac_gym.scenario import Scenario, resized_parts
+from isac_gym.support.checks import brief, check_integer, check_keys, suggestion
 
-_SOURCE_KEYS = ("success", "cost", "max_age", "weight")
+_SOURCE_KEYS = ("success", "cost", "max_age", "weight", "penalty", "arrival", "link")
 _SHARED_KEYS = ("scenario", "gamma", "render_mode", "max_episode_steps")
 _MULTI_KEYS = ("n_sources", "budget", "budget_rule", "action_mode", "on_infeasible")
 
 
+def _check_keywords(given: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for key in given:
+        if key not in known:
+            # Python's own words: TorchRL tries keywords, and drops those refused in these.
+            raise TypeError(
+                f"__init__() got an unexpected keyword argument {brief(key)}"
+                f"{suggestion(key, known)}; accepted: {', '.join(known)}"
+            )
+
+
+def _with_values(scenario: Scenario, values: dict[str, Any]) -> list[Any]:
+    """Return the sources, each with these values."""
+    if not scenario.has_ages:
+        raise ValueError(
+            f"{next(iter(values))} is an argument of a Source, and this scenario has arms; "
+            "build the Arm with the values that you want"
+        )
+    if isinstance(link := values.get("link"), Mapping):  # As a spec's JSON holds it.
+        check_keys("key of link", link, [field.name for field in fields(Link)])
+        values["link"] = Link(**{"quality": None, "transition": None, **link})
+    classes, labels = scenario.classes()
+    changed = [replace(source, **values) for source in classes]
+    return [changed[label] for label in labels]
+
+
 def _override(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    per_source = {key: changes[key] for key in _SOURCE_KEYS if key in changes}
-    if per_source:
-        classes, labels = scenario.classes()
-        changed = [replace(source, **per_source) for source in classes]
-        scenario = replace(scenario, sources=[changed[label] for label in labels])
-    if "n_sources" in changes:
-        scenario = scenario.resized(changes["n_sources"], changes.get("budget"))
     shared = {key: changes[key] for key in ("gamma", "budget", "budget_rule") if key in changes}
+    if values := {key: changes[key] for key in _SOURCE_KEYS if key in changes}:
+        shared["sources"] = _with_values(scenario, values)
+    if "n_sources" in changes:
+        shared["sources"], budget = resized_parts(
+            shared.get("sources", scenario.sources), scenario.budget, changes["n_sources"]
+        )
+        shared.setdefault("budget", budget)
     return replace(scenario, **shared) if shared else scenario
 
 
 def single_scenario(scenario: ScenarioLike, changes: Mapping[str, Any]) -> Scenario:
     """Return the scenario of a single-source environment, with the keywords applied."""
-    check_keys("keyword", changes, _SOURCE_KEYS + _SHARED_KEYS, TypeError)
+    _check_keywords(changes, _SOURCE_KEYS + _SHARED_KEYS)
     loaded = load_scenario(scenario)
     if not loaded.is_single:
         raise ValueError(
@@ -43,23 +70,32 @@ def single_scenario(scenario: ScenarioLike, changes: Mapping[str, Any]) -> Scena
 
 def multi_scenario(scenario: ScenarioLike, changes: Mapping[str, Any]) -> Scenario:
     """Return the scenario of a multi-source environment, with the keywords applied."""
-    check_keys("keyword", changes, _MULTI_KEYS + _SOURCE_KEYS + _SHARED_KEYS, TypeError)
+    _check_keywords(changes, _MULTI_KEYS + _SOURCE_KEYS + _SHARED_KEYS)
     return _override(load_scenario(scenario), changes)
 
 
-def start_ages(
+def time_limit(max_episode_steps: Any, default: float) -> float:
+    """Return the slots in an episode. As in `gym.make`, -1 means no limit."""
+    if max_episode_steps is None:
+        return default
+    if isinstance(max_episode_steps, int | np.integer) and max_episode_steps == -1:
+        return math.inf
+    return check_integer("max_episode_steps", max_episode_steps, 1, 2**53)
+
+
+def start_state(
     options: Mapping[str, Any] | None,
-    caps: NDArray[np.int32],
+    layout: Layout,
     members: int = 1,
     known: tuple[str, ...] = ("ages",),
-) -> NDArray[np.int32]:
-    """Return the ages that `reset(options=...)` asks for, shaped (1 or members, N, 2)."""
+) -> NDArray[np.int32] | None:
+    """Return the start that `reset(options=...)` asks for, if any, as `Batch.restart` takes it."""
     if options is not None and not isinstance(options, Mapping):
         raise ValueError(f"options must be a dict or None, got {brief(options)}")
     check_keys("reset option", options or (), known)
     if not options or "ages" not in options:
-        return np.ones((1, caps.shape[1], 2), dtype=np.int32)
-    ages = check_ages("ages", options["ages"], caps)
-    if len(ages) not in (1, members):
-        raise ValueError(f"ages must have 1 or {members} rows, got {len(ages)}")
-    return ages
+        return None
+    start = layout.decode_start("ages", options["ages"])
+    if start.shape[1] not in (1, members):
+        raise ValueError(f"ages must have 1 or {members} rows, got {start.shape[1]}")
+    return start

@@ -1,5 +1,6 @@
-"""What the two unbatched environments share: the scenario, observations, seeding, rendering."""
+"""What the two unbatched environments share: the scenario, seeding, the step, rendering."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -7,48 +8,65 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isac_gym.engine.chance import streams_from
-from isac_gym.engine.layout import age_caps, observation_space
-from isac_gym.envs.arguments import start_ages
-from isac_gym.render.viewer import RENDER_METADATA, make_viewer, render_frames
+from isac_gym.engine.layout import Layout
+from isac_gym.envs.arguments import start_state, time_limit
+from isac_gym.envs.info import first_member, reset_info, step_info
+from isac_gym.envs.settings import PICKLE_FORMAT, Fixed, Settings
+from isac_gym.render.viewer import RENDER_METADATA, render_frames
 from isac_gym.scenario import Scenario
 from isac_gym.support.checks import check_integer
 
 RESET_NEEDED = "call reset() before step()"
+Step = tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]
 
 
-class AgeEnv(gym.Env[NDArray[np.float32], Any]):
-    """An environment whose observation is the ages of a scenario's sources."""
+class AgeEnv(Settings, gym.Env[NDArray[np.float32], Any]):  # type: ignore[misc]
+    """An environment that runs a scenario as a batch of one member."""
 
     metadata = dict(RENDER_METADATA)  # noqa: RUF012
+    scenario = Fixed()
 
-    def __init__(self, scenario: Scenario, render_mode: str | None) -> None:
+    def __init__(self, scenario: Scenario, render_mode: str | None, limit: Any = None) -> None:
         self.scenario = scenario
-        self.render_mode = render_mode
-        self._viewer = make_viewer(render_mode, 1, scenario.n_sources)
-        self._caps = age_caps([scenario])
-        self.observation_space = observation_space(self._caps)
+        self._format = PICKLE_FORMAT
         # The generator in place when the stream last started; None before the first reset.
         self._stream_origin: np.random.Generator | None = None
+        self._slots, self._limit = 0, time_limit(limit, math.inf)
+        self._build()
+        self.observation_space = self._layout.space
+        self.render_mode = render_mode
+
+    def _build(self) -> None:
+        from isac_gym.engine.batch import Batch  # One of the paper's sources needs no numba.
+
+        self._batch = Batch([self.scenario], 1)
+        self._layout: Layout = self._batch.layout
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        if "_format" not in stored:
+            self._format, self._slots, self._limit = PICKLE_FORMAT, 0, math.inf
+            self._build()
+            if old := stored.get("_batch"):
+                self._batch.state[:], self._batch.stream[:] = vars(old)["ages"], old.stream
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """Start from all ages at 1, or `options["ages"]`. With no seed, the stream continues."""
-        ages = start_ages(options, self._caps)
+        """Go to the start, or to `options["ages"]`. With no seed, the stream continues."""
+        start = start_state(options, self._layout)
         if seed is not None:
             seed = check_integer("seed", seed, 0)
         super().reset(seed=seed)
         if seed is None and self.np_random is not self._stream_origin:
             seed = int(self.np_random.integers(2**63))
-        self._stream_origin = self.np_random
-        self._restart(ages, None if seed is None else streams_from([seed]))
-        observation = ages.astype(np.float32).reshape(-1)
-        if self._viewer is not None:
-            self._viewer.restart(observation[None])
-        return observation, {}
+        self._stream_origin, self._slots = self.np_random, 0
+        info = self._restart(start, None if seed is None else streams_from([seed]))
+        self._show_start()
+        return self._observe()[0], info
 
     def render(self) -> Any:
-        """Return the recent ages, actions and outcomes as `render_mode` asks."""
+        """Return the recent states, actions and outcomes as `render_mode` asks."""
         frames = render_frames(self._viewer)
         return None if frames is None else frames[0]
 
@@ -57,6 +75,31 @@ class AgeEnv(gym.Env[NDArray[np.float32], Any]):
         if self._viewer is not None:
             self._viewer.close()
 
-    def _restart(self, ages: NDArray[np.int32], stream: NDArray[np.uint64] | None) -> None:
-        """Take on these ages, shaped (1, N, 2), and this random stream if there is a new one."""
-        raise NotImplementedError
+    def _restart(
+        self, start: NDArray[np.int32] | None, stream: NDArray[np.uint64] | None
+    ) -> dict[str, Any]:
+        """Take on this start and this random stream, where they are given. Return the info."""
+        if stream is not None:
+            self._batch.stream[:] = stream
+        self._batch.restart(start=start)
+        return first_member(reset_info(self._batch, len(self.scenario.modes) - 1))
+
+    def _observe(self) -> NDArray[np.float32]:
+        return self._batch.observe()
+
+    def _apply(self, modes: NDArray[np.int8], repaired: NDArray[np.bool_]) -> Step:
+        """Take a step with modes that meet the budget."""
+        slot = self._batch.step(modes)
+        if self._viewer is not None:
+            self._viewer.record(slot.observation, modes, slot.success, self._batch.links)
+        self._slots += 1
+        info = first_member(step_info(self._batch, slot, repaired))
+        return slot.observation[0], slot.reward.item(), False, self._slots >= self._limit, info
+
+    def _scenarios(self) -> tuple[Scenario, ...]:
+        return (self.scenario,)
+
+    def _show_start(self) -> None:
+        if self._viewer is not None and self._stream_origin is not None:
+            links = self._batch.links if self.scenario.has_hidden_links else None
+            self._viewer.restart(self._observe(), links)

@@ -4,18 +4,26 @@ from typing import Any
 
 import gymnasium as gym
 
+from isac_gym.scenario import Scenario
 from isac_gym.tasks import TASKS
 
 EPISODE_SLOTS = 200
+# At gamma = 1 the young start is never discounted away, so it must be a small part of an episode.
+AVERAGE_EPISODE_SLOTS = 5000
 
 
-def _register(env_id: str, single: bool, **kwargs: Any) -> None:
+def episode_slots(scenario: Scenario) -> int:
+    """Return a time limit that suits a scenario."""
+    return AVERAGE_EPISODE_SLOTS if scenario.gamma == 1 else EPISODE_SLOTS
+
+
+def _register(env_id: str, single: bool, slots: int = EPISODE_SLOTS, **kwargs: Any) -> None:
     module, name = ("single_source", "SingleSource") if single else ("multi_source", "MultiSource")
     gym.register(
         env_id,
         entry_point=f"isac_gym.{module}:{name}Env",
         vector_entry_point=f"isac_gym.vector:{name}VectorEnv",
-        max_episode_steps=EPISODE_SLOTS,
+        max_episode_steps=slots,
         kwargs=kwargs,
     )
 
@@ -25,4 +33,4 @@ def register_environments() -> None:
     _register("isac_gym/SingleSource-v0", single=True)
     _register("isac_gym/MultiSource-v0", single=False)
     for name, task in TASKS.items():
-        _register(task.env_id, task.scenario.is_single, scenario=name)
+        _register(task.env_id, task.scenario.is_single, episode_slots(task.scenario), scenario=name)

@@ -34,6 +34,13 @@ def age_successors(cap: int) -> NDArray[np.int32]:
     return rows.transpose(2, 0, 1).astype(np.int32, order="C")
 
 
+def success_chances(success: Sequence[float], link: Link) -> NDArray[np.float64]:
+    """Return the chance of success as [link state, mode]; idling has none."""
+    wins = np.zeros((link.n_states, IDLE + 1))
+    wins[:, :IDLE] = link.scales() * success
+    return wins
+
+
 def age_table(
     success: Sequence[float],
     cost: Sequence[float],
@@ -45,8 +52,7 @@ def age_table(
 ) -> Table:
     """Return the table whose rows are those of `age_pairs`, each with every state of the link."""
     size, links = cap * (cap + 1) // 2, link.n_states
-    wins = np.zeros((links, IDLE + 1))
-    wins[:, :IDLE] = link.scales() * success
+    wins = success_chances(success, link)
     # What can happen is the same at all ages: [link, mode, failed, none arrived, next link].
     chances = (
         np.stack([wins, 1 - wins], axis=-1)[..., None, None]

@@ -2,65 +2,61 @@
 
 import importlib.util
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from isac_gym.model.dynamics import IDLE
+from isac_gym.model.dynamics import MODE_NAMES
+from isac_gym.render.text import as_text
+from isac_gym.render.trace import SHOWN_SLOTS, SHOWN_SOURCES, Trace
+from isac_gym.scenario import AGE_FIELDS, Scenario
 from isac_gym.support.checks import check_choice
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "ansi", "human"], "render_fps": 8}
-SHOWN_SOURCES, SHOWN_SLOTS, _TEXT_SLOTS = 10, 48, 16
-
-
-class Trace(NamedTuple):
-    """One member's last T slots, for the first sources of `n_sources`.
-
-    `ages` is shaped (T + 1, sources, 2) and ends with the present `slot`. `modes[t]` and
-    `success[t]` are what led from `ages[t]` to `ages[t + 1]`.
-    """
-
-    slot: int
-    n_sources: int
-    ages: np.ndarray
-    modes: np.ndarray
-    success: np.ndarray
-
-    @property
-    def title(self) -> str:
-        """The slot, and how many sources are left out."""
-        shown = self.ages.shape[1]
-        part = f", first {shown} of {self.n_sources} sources" if shown < self.n_sources else ""
-        return f"slot {self.slot}{part}"
 
 
 class Viewer:
     """Records the slots of a batch, and renders them."""
 
-    def __init__(self, mode: str, members: int, n_sources: int) -> None:
-        self.mode, self._n_sources = mode, n_sources
-        self._shown = min(n_sources, SHOWN_SOURCES)
+    # Older pickles hold none of these.
+    _fields: tuple[str, ...] = AGE_FIELDS
+    _modes: tuple[str, ...] = MODE_NAMES
+    _has_ages, _hidden = True, False
+
+    def __init__(self, mode: str, members: int, scenario: Scenario) -> None:
+        self.mode, self._n_sources = mode, scenario.n_sources
+        self._shown = min(scenario.n_sources, SHOWN_SOURCES)
+        self._fields, self._modes = scenario.fields, scenario.modes
+        self._has_ages, self._hidden = scenario.has_ages, scenario.has_hidden_links
+        if self._hidden:  # The last outcome is among the actions; the true link takes its place.
+            self._fields = (*AGE_FIELDS, "hidden link")
         self._moves: deque[tuple[np.ndarray, ...]] = deque(maxlen=SHOWN_SLOTS)
         self._now: np.ndarray | None = None
         self._clock, self._starts = 0, np.zeros(members, dtype=np.int64)
         self._window_open = False
 
-    def restart(self, observations: np.ndarray, mask: Any = slice(None)) -> None:
+    def restart(self, observations: np.ndarray, links: Any, mask: Any = slice(None)) -> None:
         """Begin a new episode for the members in `mask`."""
         self._starts[mask] = self._clock
-        self._see(observations)
+        self._see(observations, links)
 
-    def record(self, observations: np.ndarray, modes: np.ndarray, success: np.ndarray) -> None:
-        """Note a slot, from the observations that it led to."""
+    def record(
+        self, observations: np.ndarray, modes: np.ndarray, success: Any, links: Any = None
+    ) -> None:
+        """Note a slot, from the observations and true links that it led to."""
         if self._now is not None:
-            shown = slice(self._shown)
-            self._moves.append((self._now, modes[:, shown].copy(), success[:, shown].copy()))
+            modes = modes[:, : self._shown].copy()
+            won = np.ones(modes.shape, np.bool_) if success is None else success[:, : self._shown]
+            self._moves.append((self._now, modes, won.copy()))
         self._clock += 1
-        self._see(observations)
+        self._see(observations, links)
 
-    def _see(self, observations: np.ndarray) -> None:
-        self._now = observations[:, : 2 * self._shown].copy()
+    def _see(self, observations: np.ndarray, links: Any) -> None:
+        shown = observations.reshape(len(observations), self._n_sources, -1)[:, : self._shown]
+        self._now = shown[..., : len(self._fields)].copy()
+        if self._hidden:
+            self._now[..., 2] = links[:, : self._shown]
         if self.mode == "human":
             self.frames()
 
@@ -70,17 +66,16 @@ class Viewer:
             raise gym.error.ResetNeeded("call reset() before render()")
         slot = self._clock - int(self._starts[member])
         moves = list(self._moves)[max(len(self._moves) - slot, 0) :]
-        ages = np.array([*(move[0][member] for move in moves), self._now[member]], dtype=np.int64)
-        modes, success = (np.array([move[part][member] for move in moves]) for part in (1, 2))
+        states = [*(move[0][member] for move in moves), self._now[member]]
+        values = np.array([state.reshape(self._shown, -1) for state in states], np.float64)
         shape = (len(moves), self._shown)
-        ages = ages.reshape(-1, self._shown, 2)
-        return Trace(slot, self._n_sources, ages, modes.reshape(shape), success.reshape(shape))
+        modes, success = (np.reshape([move[i][member] for move in moves], shape) for i in (1, 2))
+        names = self._fields, self._modes, self._has_ages
+        return Trace(slot, self._n_sources, values, modes, success, *names)
 
     def frames(self) -> tuple[Any, ...] | None:
         """Return each member's frame; under "human", show the first member's instead."""
-        from isac_gym.render.picture import (
-            draw,  # Spares the import of Pillow where nothing is drawn.
-        )
+        from isac_gym.render.picture import draw  # Only drawing needs Pillow.
 
         if self.mode != "human":
             form = draw if self.mode == "rgb_array" else as_text
@@ -114,12 +109,12 @@ class Viewer:
             self._window_open = False
 
 
-def make_viewer(mode: str | None, members: int, n_sources: int) -> Viewer | None:
+def make_viewer(mode: str | None, members: int, scenario: Scenario) -> Viewer | None:
     """Return a viewer for a render mode, or None for no rendering."""
     if mode is None:
         return None
     mode = check_choice("render_mode", mode, RENDER_METADATA["render_modes"])
-    return Viewer(mode, members, n_sources)
+    return Viewer(mode, members, scenario)
 
 
 def render_frames(viewer: Viewer | None) -> tuple[Any, ...] | None:
@@ -128,21 +123,3 @@ def render_frames(viewer: Viewer | None) -> tuple[Any, ...] | None:
         gym.logger.warn("render() needs a render_mode, as in gym.make(id, render_mode='rgb_array')")
         return None
     return viewer.frames()
-
-
-def as_text(trace: Trace) -> str:
-    """Return three lines for each source: its two ages, and the action taken at those ages."""
-    ages = trace.ages[-_TEXT_SLOTS - 1 :]
-    width = max(3, len(str(ages.max())) + 1)
-    lines = [f"{trace.title} (S sense, C comm, J joint, . idle; + success, x failure)"]
-    for source in range(ages.shape[1]):
-        moves = zip(trace.modes[:, source], trace.success[:, source], strict=True)
-        actions = ["." if mode == IDLE else "SCJ"[mode] + "x+"[int(won)] for mode, won in moves]
-        rows: dict[str, Any] = {
-            f"source {source} monitor": ages[:, source, 0],
-            "station": ages[:, source, 1],
-            "action": actions[-_TEXT_SLOTS:],
-        }
-        for label, cells in rows.items():
-            lines.append(f"{label:>16}" + "".join(f"{cell:>{width}}" for cell in cells))
-    return "\n".join(lines) + "\n"

@@ -4,7 +4,7 @@ import difflib
 import itertools
 import math
 import reprlib
-from collections.abc import Collection, Iterable, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from numbers import Integral, Real
 from typing import Any
 
@@ -26,6 +26,12 @@ def brief(value: object) -> str:
         return " ".join(reprlib.repr(value).split())
     except ValueError:  # Python refuses to print an integer of thousands of digits.
         return "a huge number"
+
+
+def numbered(names: Sequence[str]) -> str:
+    """Return the range of some modes, and what each number means."""
+    meanings = ", ".join(f"{mode} {name}" for mode, name in enumerate(names))
+    return f"[0, {len(names) - 1}] ({meanings})"
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

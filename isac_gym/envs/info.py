@@ -1,0 +1,80 @@
+"""What `info` holds, for a whole batch. A reset gives the keys of a step, as recorders expect."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from isac_gym.engine.batch import Batch, Slot
+
+Mask = NDArray[np.bool_]
+
+
+def step_info(batch: "Batch", slot: "Slot", repaired: Mask) -> dict[str, Any]:
+    """Return each member's info after a slot."""
+    info = {"action": slot.modes, "success": slot.success, "cost": slot.cost, "repaired": repaired}
+    return info if batch.is_plain else _fitted(batch, info)
+
+
+def reset_info(batch: "Batch", idle: int) -> dict[str, Any]:
+    """Return each member's info at the start, where nothing has been done or paid."""
+    shape = (batch.members, batch.n_sources)
+    info = {
+        "action": np.full(shape, idle, np.int8),
+        "success": np.zeros(shape, np.bool_),
+        "cost": np.zeros(shape),
+        "repaired": np.zeros(batch.members, np.bool_),
+    }
+    return _fitted(batch, info)
+
+
+def _fitted(batch: "Batch", info: dict[str, Any]) -> dict[str, Any]:
+    if not batch.layout.has_ages:
+        del info["success"]
+    if batch.has_hidden_links:
+        info["link"] = batch.links.copy()
+    return info
+
+
+def first_member(info: dict[str, Any]) -> dict[str, Any]:
+    """Return the info of an unbatched environment."""
+    for key, value in info.items():
+        info[key] = value[0]
+    info["repaired"] = bool(info["repaired"])
+    return info
+
+
+def masked(values: dict[str, Any], present: Mask | None = None) -> dict[str, Any]:
+    """Return Gymnasium's vector info: zeros where a member has none, and a `_key` mask for each."""
+    if not values or (present is not None and not present.any()):
+        return {}
+    whole = present is None or present.all()
+    mask = np.ones(len(values["cost"]), np.bool_) if present is None else present
+    info = {}
+    for key, value in values.items():
+        info[key], info["_" + key] = value if whole else value.copy(), mask.copy()
+        if not whole:
+            info[key][~mask] = 0
+    return info
+
+
+def merged(values: dict[str, Any], fresh: dict[str, Any], restarted: Mask) -> dict[str, Any]:
+    """Return `fresh`, with the entries of `values` for the members that were not restarted."""
+    if not restarted.all():
+        for key, value in fresh.items():
+            value[~restarted] = values[key][~restarted]
+    return fresh
+
+
+def finals(values: dict[str, Any], observation: np.ndarray, ended: Mask) -> dict[str, Any]:
+    """Return the last observation and info of the `ended` members, under the "final_" keys."""
+    final = np.full(len(ended), None, dtype=object)
+    for member in np.flatnonzero(ended):
+        final[member] = observation[member]
+    return {
+        "final_obs": final,
+        "_final_obs": ended.copy(),
+        "final_info": masked(values, ended),
+        "_final_info": ended.copy(),
+    }
