@@ -1,151 +1,153 @@
-"""The exact J of a stationary joint policy, over the joint states that it can reach."""
+"""The exact J of a stationary joint policy."""
 
-import itertools
-import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache, partial
 
 import numpy as np
 
-from isac_baselines.joint.iteration import iterate
-from isac_baselines.joint.space import (
-    JointSpace,
-    count_states,
+from isac_baselines.joint.chain import ADVICE, JointChain, explore
+from isac_baselines.joint.iteration import Problem, UnsettledError, discounted, long_run, widen
+from isac_baselines.joint.moves import Joint
+from isac_baselines.joint.sources import (
     finite_sources,
-    joint_rows,
-    make_space,
-    mode_cost,
-    next_number,
-    outcomes,
+    is_solvable,
+    joint_states,
+    most_moves,
+    rows_of,
+    shapes_of,
 )
-from isac_baselines.solvers.limits import check_memory
-from isac_baselines.solvers.states import state_ages
-from isac_gym import IDLE, SENSE, Scenario
-from isac_gym.compiled import core_count, in_threads, kernel, lean_kernel, shares
-from isac_gym.interface import TooLargeError
+from isac_baselines.joint.space import MAX_STATES, groups_of, in_words
+from isac_baselines.solvers.limits import MAX_SLOTS, check_memory
+from isac_baselines.solvers.rows import row_count
+from isac_baselines.solvers.solver import Solver
+from isac_gym import Scenario
+from isac_gym.compiled import kernel, lean_kernel
+from isac_gym.interface import Table, TooLargeError, brief, check_integer, table_from_moves
 
-# From a batch of ages, shaped (2, members, N), to the modes asked for.
+# From a state, shaped (parts, members, N), to the modes asked for, shaped (members, N).
 Rule = Callable[[np.ndarray], np.ndarray]
 
-_CHUNK = 2**16
 _MAX_SOURCES = 16
-# States times outcomes, up to which `method="auto"` is exact.
-_ROUTINE_EDGES = 5e7
-_ADVICE = "use method='simulate'"
+# States times moves, up to which `method="auto"` is exact; the long run takes more rounds.
+_ROUTINE_EDGES, _ROUTINE_LONG_RUN_EDGES = 5e7, 1e7
+_ROUTINE_ROWS = 2e6
+# At γ = 1, the rounds of iteration before linear algebra takes over.
+_ROUNDS = 3000
 
 
+@lru_cache(maxsize=32)
 def is_routine(scenario: Scenario) -> bool:
     """Whether exact evaluation takes seconds. The machine plays no part in this."""
-    if scenario.n_sources > _MAX_SOURCES or scenario.budget > 8:
+    if scenario.n_sources > _MAX_SOURCES or scenario.budget > 8 or not is_solvable(scenario):
         return False
-    states = count_states(finite_sources(scenario), symmetric=False)
-    return states * 2**scenario.budget <= _ROUTINE_EDGES
+    sources, labels = finite_sources(scenario)
+    shapes, groups = shapes_of(sources), groups_of(labels, 1)
+    edges = joint_states(shapes, groups) * most_moves(shapes, groups, scenario.budget)
+    most = _ROUTINE_EDGES if scenario.gamma < 1 else _ROUTINE_LONG_RUN_EDGES
+    return edges <= most and max(map(row_count, sources)) <= _ROUTINE_ROWS
 
 
-def _repairs(scenario: Scenario, modes: list[int]) -> Iterator[tuple[list[int], float]]:
-    """Yield each vector of modes that the repair can turn `modes` into, with its probability."""
-    excess = sum(mode != IDLE for mode in modes) - scenario.budget
-    if excess < 0 and scenario.budget_rule == "at_most":
-        excess = 0
-    pool = [i for i, mode in enumerate(modes) if (mode != IDLE) == (excess > 0)]
-    for changed in itertools.combinations(pool, abs(excess)):
-        new = IDLE if excess > 0 else SENSE
-        repaired = [new if i in changed else mode for i, mode in enumerate(modes)]
-        yield repaired, 1 / math.comb(len(pool), abs(excess))
+def _chain(scenario: Scenario, rule: Rule, symmetric: bool) -> JointChain:
+    (sources, labels), n = finite_sources(scenario), scenario.n_sources
+    shapes, groups = shapes_of(sources), groups_of(labels, n if symmetric else 1)
+    states = joint_states(shapes, groups)
+    if states >= MAX_STATES or n > _MAX_SOURCES:
+        raise TooLargeError(
+            f"exact evaluation is too large for memory: it accepts {_MAX_SOURCES} sources and "
+            f"2.1e9 joint states, and there are {n} and {in_words(states)}; {ADVICE}"
+        )
+    moves = most_moves(shapes, groups, scenario.budget)
+    # Where a state has a few moves, a policy often reaches few states. With many it reaches most.
+    needed = 8 * states + 12 * moves * min(states, moves)
+    check_memory(f"exact evaluation over {states:.3g} joint states", needed, ADVICE)
+    joint = Joint(sources, groups, scenario.budget)
+    shown = [
+        rows_of(scenario, [sources[position]]).state(
+            np.arange(row_count(sources[position]) + 1)[:, None]
+        )
+        for position in np.unique(joint.model.first, return_index=True)[1]
+    ]
+    state_of_row = np.concatenate(shown, axis=1)[..., 0]
 
+    def choose(rows: np.ndarray) -> np.ndarray:
+        modes = np.asarray(rule(state_of_row.take(rows, axis=1)))
+        fits = modes.shape == rows.shape and modes.dtype.kind in "iu"
+        if not fits or modes.min() < 0 or modes.max() >= len(scenario.modes):
+            raise ValueError(
+                f"a rule must give integers in [0, {len(scenario.modes) - 1}], shaped "
+                f"{rows.shape}, got {brief(modes)}"
+            )
+        return np.ascontiguousarray(modes, np.int8)
 
-class _Actions:
-    """The distinct actions met so far, each with its mean cost and its outcomes after repair."""
-
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self._places: dict[int, int] = {}
-        self.cost: list[float] = []
-        self.start = [0]
-        self.achieved = bytearray()
-        self.chance: list[float] = []
-
-    def places(self, modes: np.ndarray) -> np.ndarray:
-        codes = modes.astype(np.int64) @ 4 ** np.arange(modes.shape[1])
-        distinct, first, which = np.unique(codes, return_index=True, return_inverse=True)
-        for code, row in zip(distinct.tolist(), first, strict=True):
-            if code not in self._places:
-                self._places[code] = len(self.cost)
-                self._add(modes[row].tolist())
-        return np.array([self._places[code] for code in distinct.tolist()], np.int32)[which]
-
-    def _add(self, modes: list[int]) -> None:
-        sources, cost = self._scenario.sources, 0.0
-        results: dict[bytes, float] = defaultdict(float)
-        for repaired, share in _repairs(self._scenario, modes):
-            cost += share * mode_cost(sources, repaired)
-            for achieved, chance in outcomes(sources, repaired):
-                results[achieved] += share * chance
-        self.cost.append(cost)
-        self.achieved += b"".join(results)
-        self.chance += results.values()
-        self.start.append(len(self.chance))
+    return explore(scenario, joint, choose)
 
 
 @lean_kernel
-def _follow(
-    space: JointSpace,
-    rows: np.ndarray,
-    action: np.ndarray,
-    action_start: np.ndarray,
-    achieved: np.ndarray,
-    edge_start: np.ndarray,
-    edges: np.ndarray,
-    scratch: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Write the joint number that each outcome of each state's action leads to."""
-    for state in range(start, stop):
-        first = action_start[action[state]]
-        for k in range(edge_start[state + 1] - edge_start[state]):
-            number = next_number(space, rows[state], achieved[first + k], scratch)
-            edges[edge_start[state] + k] = number
-
-
-@kernel
-def _enrol(edges: np.ndarray, place: np.ndarray, queue: np.ndarray, known: int) -> int:
-    """Replace joint numbers by places in `queue`, adding the new ones; `place` counts from 1."""
-    for k in range(len(edges)):
-        number = edges[k]
-        if place[number] == 0:
-            queue[known] = number
-            known += 1
-            place[number] = known
-        edges[k] = place[number] - 1
-    return known
-
-
-@kernel
 def _backup(
-    gamma: float,
-    cost: np.ndarray,
-    first_chance: np.ndarray,
-    chance: np.ndarray,
-    edge_start: np.ndarray,
-    edges: np.ndarray,
-    value: np.ndarray,
-    updated: np.ndarray,
-    start: int,
-    stop: int,
+    chain: JointChain, gamma: float, value: np.ndarray, updated: np.ndarray, start: int, stop: int
 ) -> tuple[float, float]:
     low, high = np.inf, -np.inf
-    for state in range(start, stop):
-        total, shift = 0.0, first_chance[state] - edge_start[state]
-        for k in range(edge_start[state], edge_start[state + 1]):
-            total += chance[k + shift] * value[edges[k]]
-        updated[state] = cost[state] + gamma * total
-        low, high = (
-            min(low, updated[state] - value[state]),
-            max(high, updated[state] - value[state]),
-        )
+    for state in range(np.uint64(start), np.uint64(stop)):
+        total, shift = 0.0, chain.law[state] - chain.offsets[state]
+        for k in range(chain.offsets[state], chain.offsets[state + np.uint64(1)]):
+            total += chain.chances[k + shift] * value[chain.edges[k]]
+        updated[state] = chain.costs[state] + gamma * total
+        low, high = widen(low, high, value[state], updated[state])
     return low, high
+
+
+def _as_table(chain: JointChain) -> Table:
+    check_memory("the long run of this policy", 80 * len(chain.edges), ADVICE)
+    offsets, size = chain.offsets.astype(np.int64), len(chain.costs)
+    states = np.repeat(np.arange(size), np.diff(offsets))
+    places = np.arange(len(states)) + (chain.law.astype(np.int64) - offsets[:-1])[states]
+    start = np.append(chain.start, np.zeros(size - len(chain.start)))
+    return table_from_moves(chain.costs[:, None], states, chain.edges, chain.chances[places], start)
+
+
+def _total_cost(chain: JointChain, gamma: float) -> float:
+    size, starts = len(chain.costs), np.arange(len(chain.start))
+    problem = Problem(partial(_backup, chain, gamma), size, size, starts, chain.start)
+    if gamma < 1:
+        return discounted(problem, gamma)[1]
+    with suppress(UnsettledError):  # Closed classes that differ, or a trap, need the algebra below.
+        return long_run(problem, min(_ROUNDS, size), leaps=False)[1]
+    table = _as_table(chain)
+    gain = Solver(table, 1.0).long_run(np.zeros(size, np.int8)).gain(chain.costs)
+    return float(table.start @ gain)
+
+
+@kernel
+def _first_slots(chain: JointChain, slots: int) -> float:
+    """Return the mean cost of the first slots.
+
+    Two laws never drift apart. So once the law is back where it was some slots ago, the costs of
+    those slots repeat, to within that distance each time.
+    """
+    mass, later, costs = np.zeros(len(chain.costs)), np.zeros(len(chain.costs)), np.zeros(slots)
+    for state in range(len(chain.start)):
+        mass[state] = chain.start[state]
+    mark, marked = mass.copy(), 0
+    for slot in range(1, slots + 1):
+        total = distance = 0.0
+        for state in range(len(mass)):
+            here, mass[state] = mass[state], 0.0
+            if here > 1e-100:  # Denormal numbers are slow.
+                total += here * chain.costs[state]
+                shift = chain.law[state] - chain.offsets[state]
+                for k in range(chain.offsets[state], chain.offsets[state + 1]):
+                    later[chain.edges[k]] += here * chain.chances[k + shift]
+        mass, later, costs[slot - 1] = later, mass, total
+        for state in range(len(mass)):
+            distance += abs(mass[state] - mark[state])
+        if distance * (slots - slot) <= 1e-9 * (slot - marked):
+            for rest in range(slot, slots):
+                costs[rest] = costs[rest - slot + marked]
+            break
+        if slot > 1.25 * marked + 8:
+            mark, marked = mass.copy(), slot
+    return costs.sum() / slots
 
 
 def joint_cost(scenario: Scenario, rule: Rule, symmetric: bool = False) -> float:
@@ -154,45 +156,16 @@ def joint_cost(scenario: Scenario, rule: Rule, symmetric: bool = False) -> float
     With `symmetric`, equal sources are sorted by state, which is right only for a rule that treats
     them alike.
     """
-    sources, n = finite_sources(scenario), scenario.n_sources
-    states = count_states(sources, symmetric)
-    if states >= 2**31 or n > _MAX_SOURCES:
-        count = f"{states:.3g}" if states < math.inf else "over 1e86"
-        raise TooLargeError(
-            f"exact evaluation is too large for memory: it accepts {_MAX_SOURCES} sources and "
-            f"2.1e9 joint states, and there are {n} and {count}; {_ADVICE}"
-        )
-    check_memory(f"exact evaluation over {states:.3g} joint states", 8 * states, _ADVICE)
-    space, actions = make_space(sources, symmetric), _Actions(scenario)
-    place, queue = np.zeros((2, math.prod(space.sizes.tolist())), np.uint32)
-    place[0], known, done, edge_count = 1, 1, 0, 0
-    ages_of_row = np.array(state_ages(int(space.caps.max())), dtype=np.int32)
-    weights = np.array([source.weight for source in sources])
-    parts = []
-    while done < known:
-        rows = joint_rows(space, queue[done : min(known, done + _CHUNK)])
-        ages = np.ascontiguousarray(ages_of_row[:, rows])
-        action = actions.places(rule(ages))
-        action_start = np.array(actions.start)
-        counts = np.diff(action_start)[action]
-        edge_start = np.concatenate([[0], np.cumsum(counts)])
-        edge_count += edge_start[-1]
-        # What is held so far is copied once more below, beside two tables of values.
-        check_memory("exact evaluation of this policy", 4 * edge_count + 48 * known, _ADVICE)
-        edges = np.empty(edge_start[-1], np.uint32)
-        achieved = np.frombuffer(bytes(actions.achieved), np.int8).reshape(-1, n)
-        follow = partial(_follow, space, rows, action, action_start, achieved, edge_start, edges)
-        in_threads(
-            lambda part, follow=follow: follow(np.empty(n, np.int64), *part),  # type: ignore[misc]
-            shares(len(rows), core_count()),
-        )
-        known, done = _enrol(edges, place, queue, known), done + len(rows)
-        cost = (ages[0] * weights).sum(axis=1) + np.array(actions.cost)[action]
-        parts.append((cost, action_start[action], counts, edges))
-    del place, queue
-    cost, first_chance, counts, edges = (np.concatenate(part) for part in zip(*parts, strict=True))
-    del parts
-    edge_start = np.concatenate([[0], np.cumsum(counts)])
-    chance = np.array(actions.chance)
-    backup = partial(_backup, scenario.gamma, cost, first_chance, chance, edge_start, edges)
-    return iterate(backup, known, known, scenario.gamma)[1] / n
+    return _total_cost(_chain(scenario, rule, symmetric), scenario.gamma) / scenario.n_sources
+
+
+def joint_chain_cost(
+    scenario: Scenario, rule: Rule, slots: int, symmetric: bool = False
+) -> tuple[float, float]:
+    """Return `joint_cost`, and the plain mean cost per source over the first `slots` slots.
+
+    At γ = 1 the two differ where a trap decides the limit that no run of that length reaches.
+    """
+    slots = check_integer("slots", slots, 1, 10 * MAX_SLOTS)
+    chain, n = _chain(scenario, rule, symmetric), scenario.n_sources
+    return _total_cost(chain, scenario.gamma) / n, _first_slots(chain, slots) / n

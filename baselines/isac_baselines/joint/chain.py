@@ -1,0 +1,189 @@
+"""The Markov chain of a stationary joint policy, over the joint states that it can reach."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from isac_baselines.joint.moves import Joint, Model, Work, clear, joint_moves, model_rows, place_of
+from isac_baselines.joint.space import Numbering
+from isac_baselines.solvers.limits import check_memory
+from isac_gym import Scenario
+from isac_gym.compiled import core_count, in_threads, kernel, lean_kernel, shares
+
+ADVICE = "use method='simulate'"
+_CHUNK, _CHUNK_EDGES, _RECENT_LAWS = 2**16, 2**23, 4096
+
+
+class JointChain(NamedTuple):
+    """State s leads to `edges[offsets[s]:offsets[s + 1]]`, with the chances from `law[s]` on.
+
+    Many states have the same chances, and share them. Runs start in the first states.
+    """
+
+    costs: np.ndarray
+    offsets: np.ndarray
+    edges: np.ndarray
+    law: np.ndarray
+    chances: np.ndarray
+    start: np.ndarray
+
+
+class _Repairs:
+    """The distinct actions met so far. Action a becomes one of `modes[first[a]:first[a + 1]]`."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._n_modes = scenario, len(scenario.modes)
+        self._places: dict[bytes, int] = {}
+        self.modes, self.first = np.empty((0, scenario.n_sources), np.int8), np.zeros(1, np.int64)
+
+    def places(self, modes: np.ndarray) -> np.ndarray:
+        """Return the place of each vector of modes."""
+        n = modes.shape[1]
+        if self._n_modes**n < 2**63:
+            codes = modes @ self._n_modes ** np.arange(n)
+        else:
+            codes = modes.view(f"V{n}").ravel()
+        _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+        new = [action for action in modes[first] if action.tobytes() not in self._places]
+        if new:
+            self._places |= {a.tobytes(): i for i, a in enumerate(new, len(self._places))}
+            results = [self._repaired(action) for action in new]
+            self.first = np.append(self.first, self.first[-1] + np.cumsum([*map(len, results)]))
+            self.modes = np.concatenate([self.modes, *results])
+        return np.array([self._places[action.tobytes()] for action in modes[first]])[which]
+
+    def _repaired(self, modes: np.ndarray) -> np.ndarray:
+        """Return the equally likely results of the repair."""
+        idle = self._n_modes - 1
+        excess = int((modes != idle).sum()) - self._scenario.budget
+        if excess == 0 or (excess < 0 and self._scenario.budget_rule == "at_most"):
+            return modes[None]
+        pool = np.flatnonzero((modes != idle) == (excess > 0)).tolist()
+        changed = np.array(list(itertools.combinations(pool, abs(excess))))
+        results = np.tile(modes, (len(changed), 1))
+        np.put_along_axis(results, changed, idle if excess > 0 else 0, axis=1)
+        return results
+
+
+@lean_kernel
+def _decode(space: Numbering, model: Model, numbers: np.ndarray, rows: np.ndarray) -> None:
+    for state in range(len(numbers)):
+        number, own = numbers[state], rows[state]
+        for group in range(len(space.sizes) - 1, -1, -1):
+            size = np.uint32(space.sizes[group])
+            model_rows(space, model, group, np.int64(number % size), own)
+            number = np.uint32(number // size)
+
+
+@lean_kernel
+def _follow(
+    space: Numbering,
+    model: Model,
+    work: Work,
+    rows: np.ndarray,
+    action: np.ndarray,
+    first: np.ndarray,
+    modes: np.ndarray,
+    slots: np.ndarray,
+    recent: np.ndarray,
+    part: JointChain,
+) -> tuple[int, int]:
+    """Fill `part`, with joint numbers as its edges; return the counts of edges and of chances.
+
+    `slots` finds the edges that repairs share, and `recent` the chances that states share.
+    """
+    end = pooled = 0
+    most = len(slots) // 4
+    for state in range(len(rows)):
+        repairs, count, cost = first[action[state] + 1] - first[action[state]], 0, 0.0
+        mask = clear(slots, min(repairs * len(work.numbers), most)) if repairs > 1 else 0
+        edges, chances, share = part.edges[end:], part.chances[pooled:], 1 / repairs
+        for repair in range(first[action[state]], first[action[state] + 1]):
+            for i in range(rows.shape[1]):
+                cost += share * model.costs[rows[state, i], modes[repair, i]]
+            for k in range(joint_moves(space, model, rows[state], modes[repair], work)):
+                at = place_of(slots, mask, edges, work.numbers[k], count) if mask else count
+                if at == count:
+                    edges[at], chances[at] = work.numbers[k], 0.0
+                    count += 1
+                chances[at] += share * work.chances[k]
+        key = np.int64(0)
+        for k in range(count):
+            key = (key + np.int64(chances[k] * 1e15)) * 0x2545F4914F6CDD1D
+        key = (key >> 40) & (_RECENT_LAWS - 1)
+        same = recent[key] + count <= pooled
+        for k in range(count if same else 0):
+            same &= part.chances[recent[key] + k] == chances[k]
+        if not same:
+            recent[key] = pooled
+            pooled += count
+        end += count
+        part.costs[state], part.offsets[state], part.law[state] = cost, count, recent[key]
+    return end, pooled
+
+
+@kernel
+def _enrol(edges: np.ndarray, place: np.ndarray, queue: np.ndarray, known: int) -> int:
+    """Replace joint numbers by places in `queue`, adding the new ones; `place` counts from 1."""
+    for k in range(len(edges)):
+        number = edges[k]
+        if place[number] == 0:
+            queue[known] = number
+            known += 1
+            place[number] = known
+        edges[k] = place[number] - 1
+    return known
+
+
+def _parts(
+    joint: Joint, repairs: _Repairs, rows: np.ndarray, modes: np.ndarray
+) -> list[JointChain]:
+    """Return the chain of these states in parts, whose `offsets` are still counts of edges."""
+    action, moves = repairs.places(modes), len(joint.work().numbers)
+    most = min(int(np.diff(repairs.first).max()) * moves, max(joint.states, moves))
+
+    def follow(share: tuple[int, int]) -> JointChain:
+        own, size = slice(*share), share[1] - share[0]
+        offsets, law = np.empty((2, size), np.int64)
+        edges, chances = np.empty(size * most, np.uint32), np.empty(size * most)
+        part = JointChain(np.empty(size), offsets, edges, law, chances, np.empty(0))
+        hashes = np.empty(4 * most, np.int64), np.zeros(_RECENT_LAWS, np.int64)
+        plan = rows[own], action[own], repairs.first, repairs.modes
+        end, pooled = _follow(joint.space, joint.model, joint.work(), *plan, *hashes, part)
+        return part._replace(edges=edges[:end].copy(), chances=chances[:pooled].copy())
+
+    room = len(rows) * most
+    pieces = max(math.ceil(room / _CHUNK_EDGES), core_count() if room > 20_000 else 1)
+    return in_threads(follow, shares(len(rows), pieces))
+
+
+def explore(
+    scenario: Scenario, joint: Joint, choose: Callable[[np.ndarray], np.ndarray]
+) -> JointChain:
+    """Return the chain of `choose`, from the model's rows (members, N) to checked modes."""
+    repairs, (starts, start) = _Repairs(scenario), joint.start()
+    place, queue = np.zeros((2, joint.states), np.uint32)
+    known, done, pooled, held = _enrol(starts.astype(np.uint32), place, queue, 0), 0, 0, 0
+    chunk = max(1, min(_CHUNK, _CHUNK_EDGES // len(joint.work().numbers)))
+    parts = []
+    while done < known:
+        rows = np.empty((min(known - done, chunk), scenario.n_sources), np.int64)
+        _decode(joint.space, joint.model, queue[done : done + len(rows)], rows)
+        for part in _parts(joint, repairs, rows, choose(rows)):
+            known = _enrol(part.edges, place, queue, known)
+            part.law[:] += pooled
+            pooled, held = (
+                pooled + len(part.chances),
+                held + part.edges.nbytes + part.chances.nbytes,
+            )
+            parts.append(part)
+        done += len(rows)
+        # What is held so far is copied once more below, beside two tables of values.
+        check_memory("exact evaluation of this policy", held + 48 * known, ADVICE)
+    del place, queue
+    costs, counts, edges, law, chances, _ = map(np.concatenate, zip(*parts, strict=True))
+    offsets = np.append(0, np.cumsum(counts)).view(np.uint64)
+    return JointChain(costs, offsets, edges, law.view(np.uint64), chances, start)

@@ -1,0 +1,272 @@
+"""The centralised optimum and exact joint evaluation, against dense product-space solvers."""
+
+import itertools
+import pickle
+from collections import Counter
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+import plain
+from isac_baselines.joint import evaluation, optimum
+from isac_baselines.joint.evaluation import joint_chain_cost, joint_cost
+from isac_baselines.joint.optimum import joint_optimum
+from isac_gym import Arm, Link, Scenario, Source
+from isac_gym.interface import TooLargeError
+from samples import SINGLE, TINY
+
+pytestmark = pytest.mark.filterwarnings("ignore:one arm under budget_rule")
+FADING = Link((1.0, 0.2), ((0.9, 0.1), (0.3, 0.7)))
+
+
+class Dense:
+    """Every joint state and feasible action of a scenario, with dense matrices."""
+
+    def __init__(self, scenario):
+        self.scenario, self.idle = scenario, len(scenario.modes) - 1
+        arms = [s.arm() if isinstance(s, Source) else s for s in scenario.sources]
+        tables, n = [arm.table() for arm in arms], len(arms)
+        served = range(scenario.budget * (scenario.budget_rule == "exact"), scenario.budget + 1)
+        every = itertools.product(range(self.idle + 1), repeat=n)
+        self.actions = [a for a in every if n - a.count(self.idle) in served]
+        own = [self._matrices(table) for table in tables]
+        self.moves = np.array(
+            [reduce(np.kron, map(np.ndarray.__getitem__, own, a)) for a in self.actions]
+        )
+        rows = np.array(list(itertools.product(*(range(t.n_rows) for t in tables))))
+        self.costs = (
+            np.array(
+                [
+                    sum(t.costs[r, u] for t, r, u in zip(tables, rows.T, a, strict=True))
+                    for a in self.actions
+                ]
+            ).T
+            / n
+        )
+        self.start, self.state = reduce(np.kron, (t.start for t in tables)), rows[None]
+        if scenario.has_ages:
+            self.state = np.zeros((len(scenario.fields), *rows.shape), int)
+            for i, arm in enumerate(arms):
+                self.state[: len(arm.fields), :, i] = arm.states[rows[:, i]].T
+        self.state = np.ascontiguousarray(self.state, np.int32)
+
+    @staticmethod
+    def _matrices(table):
+        dense = np.zeros((table.costs.size, table.n_rows))
+        dense[np.arange(len(dense)).repeat(np.diff(table.offsets)), table.targets] = table.chances
+        return dense.reshape(*table.costs.shape, -1).transpose(1, 0, 2)
+
+    def optimum(self):
+        gamma, size = self.scenario.gamma, len(self.start)
+        if gamma < 1:
+            q = plain.optimal_q(self.moves, self.costs, gamma)
+            return (1 - gamma) * self.start @ q.min(axis=1)
+        # The greatest g with g <= P g and g + h <= c + P h, for every action.
+        drop, own = (
+            np.vstack(np.eye(size) - self.moves),
+            np.tile(np.eye(size), (len(self.moves), 1)),
+        )
+        limits = np.append(np.zeros(len(drop)), self.costs.T)
+        rows = np.block([[drop, 0 * drop], [own, drop]])
+        found = linprog(np.repeat([-1, 0], size), rows, limits, bounds=(None, None))
+        return self.start @ found.x[:size]
+
+    def _repairs(self, modes):
+        if modes in self.actions:
+            return Counter({modes: 1.0})
+        over = len(modes) - modes.count(self.idle) > self.scenario.budget
+        pool = [i for i, mode in enumerate(modes) if (mode != self.idle) == over]
+        result = Counter()
+        for i in pool:
+            for after, chance in self._repairs(
+                (*modes[:i], self.idle * over, *modes[i + 1 :])
+            ).items():
+                result[after] += chance / len(pool)
+        return result
+
+    def chain(self, rule):
+        mix = np.zeros(self.costs.shape)
+        for row, modes in enumerate(rule(self.state).tolist()):
+            for action, chance in self._repairs(tuple(modes)).items():
+                mix[row, self.actions.index(action)] = chance
+        return np.einsum("sa,ast->st", mix, self.moves), (mix * self.costs).sum(axis=1)
+
+    def cost(self, rule):
+        (moves, costs), gamma, eye = self.chain(rule), self.scenario.gamma, np.eye(len(self.start))
+        if gamma < 1:
+            return (1 - gamma) * self.start @ np.linalg.solve(eye - gamma * moves, costs)
+        limit = (eye + moves) / 2
+        for _ in range(60):
+            limit = limit @ limit
+            limit /= limit.sum(axis=1, keepdims=True)
+        return self.start @ limit @ costs
+
+    def first_slots(self, rule, slots):
+        (moves, costs), law, total = self.chain(rule), self.start, 0
+        for _ in range(slots):
+            law, total = law @ moves, total + law @ costs
+        return total / slots
+
+
+def random_arm(rng, rows, modes):
+    """Often periodic, or with several closed classes."""
+    shape = modes, rows, rows
+    moves = rng.integers(1, 5, shape) * (rng.random(shape) < rng.choice([0, 0.2, 0.9]))
+    moves = moves + np.eye(rows)[rng.integers(rows, size=shape[:2])]
+    if rng.random() < 0.4:
+        moves[:, -1] = np.eye(rows)[-1]
+        moves[:, 0] = np.eye(rows)[0]
+    start = {rows // 2: 1.0} if rng.random() < 0.5 else dict(enumerate(rng.dirichlet([1] * rows)))
+    costs = rng.integers(-6, 7, (rows, modes))
+    return Arm.from_matrices(moves / moves.sum(axis=2, keepdims=True), costs, start)
+
+
+def random_source(rng, cap, wide):
+    fixed = Link((1.0, 0.3), np.eye(2), start=(0.4, 0.6))
+    return Source(
+        rng.choice([0, 0.3, 0.8, 1], 3),
+        rng.integers(0, 4, 3),
+        cap,
+        penalty=[None, rng.integers(-5, 9, cap).tolist()][rng.integers(2)],
+        arrival=wide * rng.choice([0, 0.4, 1]),
+        link=[None, FADING, fixed, Link((1, 0), ((0, 1), (1, 0)))][wide * rng.integers(4)],
+    )
+
+
+@st.composite
+def scenarios(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    kind, n = draw(st.sampled_from(["arms", "wide", "paper"])), int(rng.choice([1, 2, 2, 3, 3, 4]))
+    if kind == "arms":
+        modes, rows = rng.integers(2, 7 if n < 3 else 4), [0, 9, 7, 5, 4][n]
+        classes = [random_arm(rng, rng.integers(1, rows), modes) for _ in range(n)]
+    else:
+        n = min(n, 2 if kind == "wide" else 3)
+        classes = [random_source(rng, 3 if n < 3 else 2, kind == "wide") for _ in range(n)]
+    sources = [classes[i] for i in rng.integers(rng.integers(1, n + 1), size=n)]
+    gamma, rule = rng.choice([0.4, 0.95, 1, 1]), rng.choice(["exact", "at_most"])
+    return Scenario(sources, gamma, rng.integers(1, n + 1), str(rule))
+
+
+@settings(max_examples=150)
+@given(scenarios(), st.integers(1, 4))
+def test_each_method_finds_the_optimum_and_a_policy_that_attains_it(scenario, members):
+    dense = Dense(scenario)
+    method = optimum._Method(scenario)
+    method.groups = optimum.groups_of(scenario.classes()[1], members)
+    expected = pytest.approx(dense.optimum(), abs=1e-7)
+    for found in (joint_optimum(scenario), method.iterated(np.int8(dense.actions))):
+        assert found.cost == expected
+        modes = pickle.loads(pickle.dumps(found)).modes
+        assert {*map(tuple, modes(dense.state).tolist())} <= {*dense.actions}
+        assert dense.cost(modes) == expected
+
+
+@settings(max_examples=150)
+@given(scenarios(), st.integers(0, 99), st.booleans(), st.sampled_from([1, 7, 300]))
+def test_any_rule_with_its_repairs(scenario, seed, symmetric, slots):
+    dense, n = Dense(scenario), scenario.n_sources
+    table = np.random.default_rng(seed).integers(len(scenario.modes), size=(n, 97))
+
+    def rule(state):
+        own = (state.T @ [1, 5, 25][: len(state)]).T
+        key = (own + 3 * (own**2).sum(axis=1, keepdims=True)) % 97
+        return table[0 if symmetric else np.arange(n), key]
+
+    limit, first = joint_chain_cost(scenario, rule, slots, symmetric)
+    assert limit == joint_cost(scenario, rule, symmetric)
+    assert limit == pytest.approx(dense.cost(rule), abs=1e-8)
+    assert first == pytest.approx(dense.first_slots(rule, slots), abs=1e-7)
+
+
+def classical(chance, penalty, cap=40):
+    return Source((0, chance, 0), (0, 0, 0), cap, penalty=lambda m: penalty(m - 1), arrival=1)
+
+
+def test_two_classical_sources_match_an_independent_solver():
+    scenario = Scenario([classical(0.9, lambda h: 13 * h), classical(0.5, lambda h: h * h)], 1)
+    best = joint_optimum(scenario)
+    assert optimum.is_routine(scenario)
+    assert best.cost == pytest.approx(18.125293, abs=1e-6)
+    assert joint_cost(scenario, best.modes) == pytest.approx(best.cost, abs=1e-8)
+    # No move leads to these ages, but an episode may start there.
+    assert best.modes(np.int32([[[2, 30]], [[2, 7]]])).tolist() == [[3, 1]]
+
+
+def test_sure_sources_take_turns():
+    scenario = Scenario([classical(1, lambda h: h, cap=9)] * 5, 1)
+    assert joint_optimum(scenario).cost == pytest.approx(3, abs=1e-9)
+
+
+def test_huge_values_in_rare_states_cost_no_digits():
+    def cost(cap, gamma):
+        return joint_optimum(Scenario([classical(0.99, np.exp, cap)] * 2, gamma)).cost
+
+    for gamma in (0.95, 1):
+        assert cost(45, gamma) == pytest.approx(cost(25, gamma), rel=1e-9)
+
+
+def test_many_equal_arms_are_merged():
+    """With all served the arms are independent, so twelve cost what one does."""
+    rng = np.random.default_rng(0)
+    moves, costs = rng.dirichlet([1] * 4, (2, 4)), rng.normal(size=(4, 2))
+    arm = Arm.from_matrices(moves, costs, {0: 0.5, 3: 0.5})
+    scenario = Scenario([arm] * 12, 0.9, 12)
+    expected = pytest.approx(Dense(Scenario([arm], 0.9)).optimum(), abs=1e-9)
+    assert optimum.is_routine(scenario)
+    assert joint_optimum(scenario).cost == expected
+    assert joint_cost(scenario, lambda state: 0 * state[0], symmetric=True) == expected
+
+
+def two_states(leak, costs):
+    """Serving leaks from the first state to the second, which is never left."""
+    return Arm.from_matrices([[[1 - leak, leak], [0, 1]], np.eye(2)], costs)
+
+
+def test_a_trap_decides_the_limit_but_not_a_run():
+    scenario = Scenario([two_states(1e-14, [[1, 1], [9, 9]])] * 2, 1, 2)
+    costs = joint_chain_cost(scenario, lambda state: 0 * state[0], 100_000)
+    assert costs == pytest.approx((9, 1), abs=1e-6)
+
+
+@pytest.mark.parametrize(("leak", "price"), [(1, 1e4), (1e-6, 1)])
+def test_a_better_class_is_worth_any_wait(leak, price, monkeypatch):
+    monkeypatch.setattr(optimum, "_SMALL_TABLE", 0)
+    monkeypatch.setattr(optimum, "_ROUTINE_WORK", 0)
+    scenario = Scenario([two_states(leak, [[price, 1], [5, 0.99]])] * 2, 1, 1, "at_most")
+    best = joint_optimum.__wrapped__(scenario)
+    assert (best.cost, joint_cost(scenario, best.modes)) == pytest.approx((0.99, 0.99), abs=1e-8)
+
+
+HIDDEN = replace(SINGLE, max_age=3, link=replace(FADING, observed=False))
+HUGE = replace(SINGLE, max_age=100_000, link=FADING)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "error", "cause"),
+    [
+        (Scenario([HIDDEN] * 2, 0.9), ValueError, "hidden links"),
+        (Scenario([replace(SINGLE, max_age=None)] * 2, 1), ValueError, "max_age"),
+        (replace(TINY, gamma=0.99999), TooLargeError, "gamma must be at most 0.9999"),
+        (Scenario([HUGE] * 2, 1), TooLargeError, "too large"),
+        (Scenario([replace(HUGE, max_age=300)] * 1000, 1, 500), TooLargeError, "too large"),
+    ],
+)
+def test_refusals_come_before_any_table_of_that_size(scenario, error, cause):
+    assert not optimum.is_routine(scenario)
+    assert not evaluation.is_routine(scenario)
+    with pytest.raises(error, match=cause):
+        joint_optimum(scenario)
+    with pytest.raises(error, match=cause):
+        joint_cost(scenario, lambda state: 0 * state[0])
+
+
+@pytest.mark.parametrize("rule", [lambda s: s[0] + 3, lambda s: s[0, :, :2], lambda s: s[0] / 2])
+def test_a_rule_must_give_modes(rule):
+    with pytest.raises(ValueError, match=r"integers in \[0, 3\]"):
+        joint_cost(TINY, rule)
