@@ -118,17 +118,51 @@ def rational(numbers):
     return np.vectorize(lambda x: Fraction(x).limit_denominator(10**8), [object])(numbers)
 
 
-def rational_q(transitions, costs, gamma=1 - Fraction(1, 10**40)):
-    """Return Q[state, mode] with no rounding, for `rational` arrays and by default γ next to 1."""
-    rows, policy = np.arange(n := len(costs)), np.zeros(len(costs), int)
+NEXT_TO_ONE = 1 - Fraction(1, 10**40)
+
+
+def _rational_values(transitions, costs, gamma, policy):
+    """Return V[state, kind] of a policy, for costs[state, mode, kind]."""
+    rows = np.arange(n := len(costs))
+    system = np.eye(n, dtype=object) - gamma * transitions[policy, rows]
+    system = np.column_stack([system, costs[rows, policy]])
+    for k in reversed(rows):
+        system[k] /= system[k, k]
+        for row in np.flatnonzero((system[:, k] != 0) & (rows != k)):
+            system[row] -= system[row, k] * system[k]
+    return system[:, n:]
+
+
+def rational_q(transitions, costs, gamma=NEXT_TO_ONE):
+    """Return Q[state, mode] with no rounding, for `rational` arrays."""
+    rows, policy = np.arange(len(costs)), np.zeros(len(costs), int)
     while True:
-        system = np.eye(n, dtype=object) - gamma * transitions[policy, rows]
-        system = np.column_stack([system, costs[rows, policy]])
-        for k in reversed(rows):
-            system[k] /= system[k, k]
-            for row in np.flatnonzero((system[:, k] != 0) & (rows != k)):
-                system[row] -= system[row, k] * system[k]
-        q = costs + gamma * (transitions @ system[:, n]).T
+        value = _rational_values(transitions, costs[..., None], gamma, policy)[:, 0]
+        q = costs + gamma * (transitions @ value).T
         if not (better := q.min(axis=1) < q[rows, policy]).any():
             return q
         policy = np.where(better, q.argmin(axis=1), policy)
+
+
+def rational_indices(transitions, costs, gamma=NEXT_TO_ONE):
+    """Return each state's index and mode, and the verdict, with no rounding.
+
+    It visits every subsidy at which the optimal policy changes, from the lowest up.
+    """
+    rows, idle = np.arange(len(costs)), len(transitions) - 1
+    lines = np.stack([costs, 0 * costs - (np.arange(idle + 1) == idle)], axis=-1)
+    policy = rational_q(transitions[:idle], costs[:, :idle], gamma).argmin(axis=1)
+    index, mode, indexable, before = {}, {}, True, None
+    while True:
+        value = _rational_values(transitions, lines, gamma, policy)
+        level, slope = (lines + gamma * (transitions @ value).swapaxes(0, 1) - value[:, None]).T
+        ahead = [(-level[u, s] / slope[u, s], s, u) for u, s in np.argwhere(slope < 0)]
+        if not ahead:
+            return [index[s] for s in rows], [mode[s] for s in rows], indexable
+        subsidy, state, better = min(ahead)
+        loss = level + subsidy * slope
+        if subsidy != before:
+            indexable &= all(loss[idle, s] == 0 for s in index)
+        for s in set(np.flatnonzero(loss[idle] == 0)) - set(index):
+            index[s], mode[s] = subsidy, loss[:idle, s].argmin()
+        policy[state], before = better, subsidy

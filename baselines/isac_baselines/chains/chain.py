@@ -96,7 +96,7 @@ def backed_up(chain: Chain, b: np.ndarray, x: np.ndarray, place: int) -> float:
     total = chain.stay[place] * b[chain.order.rows[place]]
     for k in range(chain.offsets[place], chain.offsets[place + 1]):
         total += chain.weights[k] * x[chain.targets[k]]
-    return total  # type: ignore[no-any-return]
+    return total
 
 
 @lean_kernel

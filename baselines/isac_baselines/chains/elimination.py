@@ -45,7 +45,7 @@ def _next_visit(chain: Chain, place: int, mass: np.ndarray, marks: np.ndarray) -
             mass[target] += reach * chain.weights[k]
             if target >= cut:
                 marks[target >> 5] |= 1 << (target & 31)
-                word = max(word, np.int64(target) >> 5)
+                word = max(word, int(np.int64(target)) >> 5)
         while marks[word] == 0:
             if word == 0:
                 return slots
@@ -172,4 +172,4 @@ class Elimination:
 
     def solve(self, b: np.ndarray, at_roots: np.ndarray, well: int = -1) -> np.ndarray:
         """See `System`."""
-        return _solve(self._chain, self._factors, b, at_roots, well)  # type: ignore[no-any-return]
+        return _solve(self._chain, self._factors, b, at_roots, well)

@@ -92,7 +92,7 @@ class Krylov:
         def apply(step: np.ndarray) -> np.ndarray:
             work[:cut] = step * unit
             _sweep(chain, nothing, work, self._free)
-            return step - work[:cut] / unit  # type: ignore[no-any-return]
+            return step - work[:cut] / unit
 
         operator = LinearOperator((cut, cut), apply, dtype=np.float64)
         _sweep(chain, b, x, self._free)

@@ -29,8 +29,8 @@ class Term(NamedTuple):
 def expected(table: Table, value: np.ndarray) -> np.ndarray:
     """Return the mean of `value` after each row and mode."""
     result = np.empty(table.costs.shape)
-    for row in range(result.shape[0]):
-        for mode in range(result.shape[1]):
+    for row in range(len(result)):
+        for mode in range(table.costs.shape[1]):
             total = 0.0
             for k in moves_of(table, row, mode):
                 total += table.chances[k] * value[np.uint32(table.targets[k])]
@@ -87,7 +87,7 @@ class LongRun:
         """Return each closed class's mean: the sum from its root back to it, over that time."""
         at = self._table, self._policy, self._system.roots
         total = paid[self._system.roots] + _after_roots(*at, self._system.solve(paid, self._zeros))
-        return total / (1 + _after_roots(*at, self.slots))  # type: ignore[no-any-return]
+        return total / (1 + _after_roots(*at, self.slots))
 
     def _spread(self, by_class: np.ndarray) -> np.ndarray:
         """Return each row's mean over the classes that it ends in."""
@@ -102,7 +102,7 @@ class LongRun:
     def bias(self, paid: np.ndarray, gain: np.ndarray) -> np.ndarray:
         """Return each row's total of `paid` in excess of its gain."""
         total = self._system.solve(paid - gain, self._zeros)
-        return total - self.gain(total)  # type: ignore[no-any-return]
+        return total - self.gain(total)
 
     def relative(self, paid: np.ndarray, gain: np.ndarray) -> np.ndarray:
         """Return the bias less that of the first row, with the digits that a huge bias lacks."""
@@ -111,7 +111,7 @@ class LongRun:
             well = system.wells[np.abs(bias[system.wells] - bias[0]).argmin()]
             if abs(bias[well] - bias[0]) < abs(bias[0]):
                 bias = system.solve(paid - gain, bias[system.roots] - bias[well], well)
-        return bias - bias[0]  # type: ignore[no-any-return]
+        return bias - bias[0]
 
     def terms(self, costs: np.ndarray) -> Iterator[Term]:
         """Yield the terms of Q, from the gain's on. Those after the bias have ρ in another unit."""

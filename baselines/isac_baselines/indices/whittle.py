@@ -1,23 +1,29 @@
-"""Whittle's index, and the paper's approximation of it (AWIP)."""
+"""Whittle's index, and the verdict on indexability."""
 
-import itertools
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from isac_baselines.chains.cut import find_order
 from isac_baselines.indices.age_sweep import sweep
-from isac_baselines.indices.bisection import bisect, gains_by_iteration
-from isac_baselines.solvers.ages import AgeModel, age_model, blank_actions, blank_values
-from isac_baselines.solvers.limits import MAX_BISECTION_CAP, MAX_SWEEP_CAP, check_discount
-from isac_baselines.solvers.states import state_ages
+from isac_baselines.indices.table_sweep import Switches, sweep_table
+from isac_baselines.solvers.ages import age_model, blank_actions, blank_values
+from isac_baselines.solvers.cache import remembered
+from isac_baselines.solvers.limits import (
+    MAX_BISECTION_CAP,
+    MAX_SWEEP_CAP,
+    beyond_the_paper,
+    check_discount,
+    check_sweep,
+    check_visible,
+    checked_table,
+)
+from isac_baselines.solvers.rows import row_count
+from isac_baselines.solvers.states import by_state, row_states
 from isac_baselines.solvers.truncation import solver_cap
-from isac_gym import IDLE, Source
-from isac_gym.interface import check_choice, check_number
-
-Table = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+from isac_gym import Arm, Source
 
 # Theorem 2 protects only the first state's value; an index table should reach old states too.
 _LEAST_CHOSEN_CAP = 50
@@ -26,165 +32,101 @@ _LEAST_CHOSEN_CAP = 50
 class Violation(NamedTuple):
     """A state that shows that a source is not indexable.
 
-    As the subsidy rises through `subsidies`, `state` (m, b) turns idle, served, idle and so on.
+    As the subsidy rises through `subsidies`, `state` turns idle, served, idle and so on. It is the
+    state's fields: (m, b), (m, b, link) or an arm's own.
     """
 
-    state: tuple[int, int]
+    state: tuple[Any, ...]
     subsidies: tuple[float, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class WhittleTable:
-    """Whittle's index of one source. Tables are indexed by age, with NaN or -1 outside the states.
+    """Whittle's index of one source.
+
+    An arm's tables are indexed by row. A source's are indexed [m, b], or [m, b, link] if it has a
+    link, with NaN or -1 outside the states.
 
     Attributes:
-        index: index[m, b], the smallest subsidy at which idling is optimal.
-        mode: mode[m, b], the best active action at that subsidy.
-        max_age: the cap of the tables.
+        index: the smallest subsidy at which idling is optimal. At γ = 1 it may be infinite.
+        mode: the best active mode at that subsidy.
+        max_age: the cap of the tables; None for an arm.
         indexable: whether the idle set only grows with the subsidy; None after a bisection, which
             cannot tell.
         violations: every state that is served again after it turned idle.
     """
 
-    index: Table
+    index: NDArray[np.float64]
     mode: NDArray[np.int8]
-    max_age: int
+    max_age: Any
     indexable: bool | None
     violations: tuple[Violation, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class ApproximateTable:
-    """AWIP's index of one source, with `index`, `mode` and `max_age` as in `WhittleTable`.
-
-    Attributes:
-        guess: the interpolation Ŵ[m, b] from which one update gives the index.
-        anchor: anchor[m, b] is true where the index is exact.
-    """
-
-    index: Table
-    mode: NDArray[np.int8]
-    max_age: int
-    guess: Table
-    anchor: Mask
-
-
-def _prepare(source: Source, gamma: float, method: str, tolerance: float) -> AgeModel:
-    gamma = check_discount(gamma, iterated=method == "bisection")
-    check_choice("method", method, ("sweep", "bisection"))
+def index_cap(source: Source, gamma: float, tolerance: float, method: str = "sweep") -> int:
+    """Return the cap of a source's index table."""
     limit = MAX_SWEEP_CAP if method == "sweep" else MAX_BISECTION_CAP
     cap = solver_cap(source, gamma, tolerance, limit, f"an index table by {method}")
-    return age_model(source, gamma, source.max_age or max(cap, _LEAST_CHOSEN_CAP))
+    return source.max_age or max(cap, _LEAST_CHOSEN_CAP)
 
 
-def _states(where: Mask) -> NDArray[np.int64]:
-    return np.ascontiguousarray(np.argwhere(where))
+def exact_index(source: Source | Arm, gamma: float, tolerance: float) -> WhittleTable:
+    """Return the index table of any source whose state can be seen, indexed as users do."""
+    gamma = check_discount(gamma, long_run=True)
+    check_visible(source, "whittle_index")
+    if isinstance(source, Source) and source.max_age != (
+        cap := index_cap(source, gamma, tolerance)
+    ):
+        source = replace(source, max_age=cap)
+    table = _by_row(source, gamma)
+    return replace(table, index=by_state(source, table.index), mode=by_state(source, table.mode))
 
 
-def _all_states(cap: int) -> Mask:
-    valid = np.zeros((cap + 1, cap + 1), dtype=np.bool_)
-    valid[state_ages(cap)] = True
-    return valid
+@remembered
+def index_rows(source: Source | Arm, gamma: float) -> WhittleTable:
+    """Return the index table of a capped source or an arm by row. A hidden link counts as seen."""
+    gamma = check_discount(gamma, long_run=True)
+    if isinstance(source, Source) and source.max_age != index_cap(source, gamma, 1.0):
+        raise ValueError("tables by row need a source with a max_age")
+    return _by_row(source, gamma)
 
 
-def _gains_at(
-    arm: AgeModel, subsidy: Table, where: Mask, method: str
-) -> tuple[Table, NDArray[np.int8]]:
-    """Return each chosen state's gain over idling, and its best mode, at a subsidy of its own."""
-    order = np.argsort(-subsidy[where], kind="stable")
-    gain, mode = blank_values(arm.cap), blank_actions(arm.cap)
-    solver = sweep if method == "sweep" else gains_by_iteration
-    solver(arm, subsidy[where][order], _states(where)[order], gain, mode)
-    return gain, mode
+def _age_switches(source: Source, gamma: float) -> Switches:
+    cap = source.max_age or 0
+    unasked = np.empty(0), np.empty((0, 2), np.int64), blank_values(0), blank_actions(0)
+    switches = sweep(age_model(source, gamma, cap), *unasked)[::-1]
+    subsidy, (m, b, mode) = switches[:, 0], switches[:, 1:].astype(np.int64).T
+    width = np.full(len(m), 1e-10 * (source.weight * cap + max(source.cost)) / (1 - gamma))
+    return Switches(subsidy, m * (m - 1) // 2 + b - 1, mode.astype(np.int8), width, subsidy)
 
 
-def _swept(arm: AgeModel) -> WhittleTable:
-    index, mode = blank_values(arm.cap), blank_actions(arm.cap)
-    switches = sweep(arm, np.empty(0), np.empty((0, 2), np.int64), index, mode)[::-1]
-    subsidy, (m, b, now) = switches[:, 0], switches[:, 1:].astype(np.int64).T
-    places = m * (arm.cap + 1) + b
-    _, lowest, counts = np.unique(places, return_index=True, return_counts=True)
-    if len(lowest) != len(state_ages(arm.cap)[0]) or (now[lowest] == IDLE).any():
+def _by_row(source: Source | Arm, gamma: float) -> WhittleTable:
+    if isinstance(source, Source) and not beyond_the_paper(source, gamma):
+        switches = _age_switches(source, gamma)
+    else:
+        table = checked_table(source)
+        order = find_order(table, 0.0)  # The sweep always discounts.
+        check_sweep(table, order.cut)
+        switches = sweep_table(table, order, gamma)
+    _, lowest, counts = np.unique(switches.row, return_index=True, return_counts=True)
+    if len(lowest) != row_count(source) or not (counts % 2).all():
         raise ArithmeticError("the sweep left a state idle: gamma is too close to 1")
-    index[m[lowest], b[lowest]], mode[m[lowest], b[lowest]] = subsidy[lowest], now[lowest]
-    # Tied switches may flip a state and flip it back, which is no stretch of subsidies.
-    width = 1e-10 * (arm.weight * arm.cap + arm.cost.max()) / (1 - arm.gamma)
-    violations = []
-    for first in lowest[counts > 1]:
-        lasting: list[float] = []
-        for value in subsidy[places == places[first]].tolist():
-            if lasting and value - lasting[-1] <= width:
-                lasting.pop()
-            else:
-                lasting.append(value)
-        if len(lasting) > 1:
-            violations.append(Violation((int(m[first]), int(b[first])), tuple(lasting)))
-    return WhittleTable(index, mode, arm.cap, not violations, tuple(violations))
+    violations, states = [], row_states(source)
+    for row in np.flatnonzero(counts > 1).tolist():
+        if len(lasting := _lasting(switches, row)) > 1:
+            subsidies = tuple(switches.limit[lasting].tolist())
+            violations.append(Violation(tuple(states[row].tolist()), subsidies))
+    cap = source.max_age if isinstance(source, Source) else None
+    index, mode = switches.limit[lowest], switches.mode[lowest]
+    return WhittleTable(index, mode, cap, not violations, tuple(violations))
 
 
-def whittle_index(
-    source: Source, gamma: float, method: str = "sweep", tolerance: float = 1e-3
-) -> WhittleTable:
-    """Return the Whittle index of every state, with a verdict on indexability.
-
-    "sweep" is exact. "bisection" is the paper's Algorithm 1; where a state switches more than
-    once it may land on any of the switches. A source with no cap gets Theorem 2's for `tolerance`,
-    and at least 50.
-    """
-    arm = _prepare(source, gamma, method, tolerance)
-    if method == "sweep":
-        return _swept(arm)
-    index, valid = blank_values(arm.cap), _all_states(arm.cap)
-    bisect(arm, _states(valid), index)
-    return WhittleTable(index, _gains_at(arm, index, valid, method)[1], arm.cap, None, ())
-
-
-def approximate_index(
-    source: Source,
-    gamma: float,
-    method: str = "sweep",
-    tolerance: float = 1e-3,
-    refine: float | None = None,
-) -> ApproximateTable:
-    """Return AWIP's index (Algorithm 3): exact on the edges, interpolated and updated once inside.
-
-    `method` and `tolerance` are as in `whittle_index`. With `refine`, a stretch of a row between
-    two anchors gets a new one at its middle for as long as its curvature H allows an interpolation
-    error, H · length² / 8, above `refine`. H is read off the approximate indices.
-    """
-    arm = _prepare(source, gamma, method, tolerance)
-    if refine is not None:
-        refine = check_number("refine", refine, 0, strict=True)
-    valid = _all_states(arm.cap)
-    exact = _swept(arm).index if method == "sweep" else blank_values(arm.cap)
-    anchor = np.zeros_like(valid)
-    fresh = valid & np.eye(arm.cap + 1, dtype=np.bool_)
-    fresh[arm.cap, 1:] = True
-    while fresh.any():
-        if method == "bisection":
-            bisect(arm, _states(fresh), exact)
-        anchor |= fresh
-        guess = _interpolate(exact, anchor)
-        index = np.where(anchor, exact, _gains_at(arm, guess, valid & ~anchor, method)[0])
-        if refine is None:
-            break
-        fresh = _curved_midpoints(index, anchor, refine)
-    return ApproximateTable(index, _gains_at(arm, index, valid, method)[1], arm.cap, guess, anchor)
-
-
-def _interpolate(exact: Table, anchor: Mask) -> Table:
-    cap = len(exact) - 1
-    guess = blank_values(cap)
-    for b in range(1, cap + 1):
-        known = np.flatnonzero(anchor[:, b])
-        guess[b:, b] = np.interp(np.arange(b, cap + 1), known, exact[known, b])
-    return guess
-
-
-def _curved_midpoints(index: Table, anchor: Mask, most: float) -> Mask:
-    fresh = np.zeros_like(anchor)
-    for b in range(1, len(index)):
-        for low, high in itertools.pairwise(np.flatnonzero(anchor[:, b])):
-            curvature = np.abs(np.diff(index[low : high + 1, b], 2)).max(initial=0.0)
-            fresh[(low + high) // 2, b] |= curvature * (high - low) ** 2 / 8 > most
-    return fresh
+def _lasting(switches: Switches, row: int) -> list[int]:
+    """Return a row's switches, less tied ones that flip it and flip it back at one subsidy."""
+    lasting: list[int] = []
+    for at in np.flatnonzero(switches.row == row).tolist():
+        if lasting and switches.subsidy[at] - switches.subsidy[lasting[-1]] <= switches.width[at]:
+            lasting.pop()
+        else:
+            lasting.append(at)
+    return lasting

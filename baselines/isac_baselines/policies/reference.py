@@ -8,8 +8,8 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from isac_baselines.bound.relaxation import relax
-from isac_baselines.indices.whittle import approximate_index, whittle_index
 from isac_baselines.joint.optimum import joint_optimum
+from isac_baselines.paper.awip import approximate_index, whittle_index
 from isac_baselines.policies.ranking import keep_top, look_up, policy_draws
 from isac_baselines.solvers.limits import check_memory
 from isac_baselines.solvers.single import solve

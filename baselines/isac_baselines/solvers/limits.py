@@ -1,17 +1,19 @@
 """The sizes past which solvers refuse, and the check on memory before it is taken."""
 
-from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import psutil
 
-from isac_gym import Source
+from isac_baselines.solvers.rows import row_count
+from isac_gym import Arm, Source
 from isac_gym.interface import Table, TooLargeError, brief, check_gamma
 
 MAX_SOLVE_CAP = 4000
 MAX_DENSE_CUT = 8000
 MAX_SWEEP_CAP = 500
+MAX_SWEEP_TERMS = 1e11
 MAX_BISECTION_CAP = 200
 # Value iteration may need tens of rounds for each 1 / (1 − γ), and any value loses that factor in
 # precision.
@@ -19,6 +21,8 @@ MAX_ITERATED_GAMMA, MAX_SOLVED_GAMMA = 0.9999, 0.999999
 MAX_SLOTS = 1_000_000
 # Values reach (weight * cap + cost) / (1 - γ), and intervals square them.
 MAX_MAGNITUDE = 1e100
+
+AnySource = TypeVar("AnySource", bound=Source | Arm)
 
 
 def available_memory() -> int:
@@ -51,11 +55,11 @@ def check_discount(gamma: object, iterated: bool = False, long_run: bool = False
 
     `iterated` is for those that use value iteration, and `long_run` for those that take γ = 1.
     """
-    if long_run and isinstance(gamma, Real) and not isinstance(gamma, bool) and gamma == 1:
-        return 1.0
-    checked, most = check_gamma(gamma), MAX_ITERATED_GAMMA if iterated else MAX_SOLVED_GAMMA
-    if checked > most:
-        raise TooLargeError(f"gamma must be at most {most} for this solver, got {checked!r}")
+    checked = check_gamma(gamma, long_run)
+    most = MAX_ITERATED_GAMMA if iterated else MAX_SOLVED_GAMMA
+    if most < checked < 1:
+        other = ", or exactly 1" if long_run else ""
+        raise TooLargeError(f"gamma must be at most {most} for this solver{other}, got {checked!r}")
     return checked
 
 
@@ -69,20 +73,71 @@ def check_cut(rows: int) -> None:
     check_memory(f"a dense system of {rows} states", 16 * rows**2, "use fewer states")
 
 
-def checked_table(source: Any) -> Table:
-    """Return the table of a capped `Source` or an `Arm`."""
-    return (check_source(source) if isinstance(source, Source) else source).table()
-
-
-def check_source(source: object) -> Source:
-    """Return `source` if solvers can take it."""
-    if not isinstance(source, Source):
-        raise ValueError(f"source must be a Source, got {brief(source)}")
-    if max(*source.cost, source.weight) > MAX_MAGNITUDE:
-        raise ValueError(
-            f"cost and weight must be at most {MAX_MAGNITUDE:g} for values to stay finite, got "
-            f"cost={source.cost} and weight={source.weight:g}; divide both by one factor"
+def check_sweep(table: Table, cut: int) -> None:
+    """Refuse an index table that would take too long: each row's switch revisits every move."""
+    terms = table.n_rows * (len(table.targets) + cut**2)
+    if terms > MAX_SWEEP_TERMS:
+        raise TooLargeError(
+            f"a source of {table.n_rows} states is too large for an index table, which would sum "
+            f"about {terms:.1e} terms, of at most {MAX_SWEEP_TERMS:.0e}; lower max_age or use "
+            "fewer states. The 'lagrangian' policy needs no index"
         )
+    check_memory("the index table", 16 * cut**2 + 20 * len(table.targets), "use fewer states")
+
+
+def check_source(source: AnySource) -> AnySource:
+    """Return a `Source` or an `Arm` if solvers can take its numbers."""
+    if isinstance(source, Arm):
+        _check_magnitude("an arm's costs", np.abs(source.table().costs).max())
+        return source
+    if not isinstance(source, Source):
+        raise ValueError(f"source must be a Source or an Arm, got {brief(source)}")
+    _check_magnitude("cost and weight", max(*source.cost, source.weight))
     if source.weight < 1 / MAX_MAGNITUDE:
         raise ValueError(f"weight must be at least {1 / MAX_MAGNITUDE:g}, got {source.weight:g}")
+    if source.penalty is not None:
+        _check_magnitude(
+            "weight times penalty", source.weight * np.abs(np.array(source.penalty)).max()
+        )
     return source
+
+
+def _check_magnitude(name: str, largest: float) -> None:
+    if largest > MAX_MAGNITUDE:
+        raise ValueError(
+            f"{name} must be at most {MAX_MAGNITUDE:g} in size for values to stay finite, got "
+            f"{largest:g}; divide all costs by one factor"
+        )
+
+
+def check_visible(source: AnySource, what: str) -> AnySource:
+    """Return `source` if solvers can take it and a policy sees its whole state."""
+    check_source(source)
+    if isinstance(source, Source) and source.link is not None and not source.link.observed:
+        raise ValueError(
+            f"{what} does not apply to a hidden link: a policy cannot see its state, so no finite "
+            "table is exact. Use lower_bound and the 'lagrangian' policy, or a Link with "
+            "observed=True"
+        )
+    return source
+
+
+def checked_table(source: Any) -> Table:
+    """Return the table of a capped `Source` or an `Arm`. A hidden link counts as observed."""
+    if isinstance(check_source(source), Source) and source.max_age is not None:
+        moves = 7 * (1 + (0 < source.arrival < 1)) * source.link_states * row_count(source)
+        check_memory(f"the table at a cap of {source.max_age}", 80 * moves, "lower max_age")
+    return source.table()
+
+
+def beyond_the_paper(source: Source | Arm, gamma: float) -> str | None:
+    """Return what puts a problem outside the paper's model, or None if nothing does."""
+    if isinstance(source, Arm):
+        return "an Arm, which has no ages"
+    features = {
+        "a penalty": source.penalty is not None,
+        "arrivals": source.arrival > 0,
+        "a link": source.link is not None,
+        "the average cost (gamma=1)": gamma == 1,
+    }
+    return " and ".join(name for name, present in features.items() if present) or None

@@ -1,24 +1,35 @@
 """The exact optimum of one source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from isac_baselines.chains.laurent import expected
 from isac_baselines.solvers.ages import (
+    TIE,
     age_model,
     blank_actions,
     blank_values,
     greedy_tables,
     policy_iteration,
 )
-from isac_baselines.solvers.limits import MAX_SOLVE_CAP, check_memory
-from isac_baselines.solvers.states import state_ages
+from isac_baselines.solvers.cache import remembered
+from isac_baselines.solvers.limits import (
+    MAX_SOLVE_CAP,
+    beyond_the_paper,
+    check_discount,
+    check_memory,
+    check_visible,
+)
+from isac_baselines.solvers.solver import Solver, make_solver
+from isac_baselines.solvers.states import by_state, state_ages
 from isac_baselines.solvers.truncation import solver_cap, truncation_bound
-from isac_gym import COMM, JOINT, SENSE, Source
-from isac_gym.interface import check_gamma
+from isac_gym import COMM, JOINT, SENSE, Arm, Source
+from isac_gym.compiled import kernel
+from isac_gym.interface import brief
 
 
 class Thresholds(NamedTuple):
@@ -33,62 +44,153 @@ class Thresholds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The optimum of one source. Tables are indexed by age, with NaN or -1 outside the states.
+    """The optimum of one source.
+
+    An arm's tables are indexed by row. A source's are indexed [m, b], or [m, b, link] if it has a
+    link, with NaN or -1 outside the states.
 
     Attributes:
-        value: V[m, b], the least expected discounted cost.
-        action: the optimal action[m, b]; the lowest where several tie.
-        q: Q[m, b, u].
-        cost: J = (1 − γ) V[1, 1].
-        max_age: the cap of the tables: the source's own, or Theorem 2's.
-        residual: max |min Q − V|. No value is off by more than residual / (1 − γ).
+        value: V, the least expected discounted cost. At γ = 1 it is the total cost in excess of
+            the long-run mean, less that of the first state.
+        action: the optimal mode; the lowest where several tie.
+        q: Q[..., mode], whose least is V. At γ = 1 it is infinite for a mode that raises the
+            long-run mean.
+        cost: J from the start: (1 − γ) V, or the long-run mean.
+        max_age: the cap of the tables: the source's own, or Theorem 2's; None for an arm.
+        residual: max |min Q − V|. With a discount, no value is off by more than this / (1 − γ).
         truncation_error: the most by which the uncapped J exceeds `cost`; 0 for a capped source.
         iterations: the rounds of policy iteration.
+        gain: at γ = 1 the long-run mean from each state, else None.
+        outside: what puts the problem outside the paper's model, or None.
     """
 
     value: NDArray[np.float64]
     action: NDArray[np.int8]
     q: NDArray[np.float64]
     cost: float
-    max_age: int
+    max_age: Any
     residual: float
     truncation_error: float
     iterations: int
+    gain: NDArray[np.float64] | None = None
+    outside: str | None = None
 
     @cached_property
     def thresholds(self) -> Thresholds:
         """Where each row's opening run of sense ends, and where its closing run of comm begins."""
-        tau1, tau2 = np.zeros((2, self.max_age + 1), dtype=np.int64)
-        for b in range(1, self.max_age + 1):
+        if self.outside:
+            raise ValueError(
+                f"Theorem 1's thresholds need the paper's model, and do not apply to "
+                f"{self.outside}; `action` has the optimal modes"
+            )
+        cap = len(self.action) - 1
+        tau1, tau2 = np.zeros((2, cap + 1), dtype=np.int64)
+        for b in range(1, cap + 1):
             row = self.action[b:, b]
             tau1[b] = b - 1 + np.cumprod(row == SENSE).sum()
-            tau2[b] = self.max_age - np.cumprod(row[::-1] == COMM).sum()
+            tau2[b] = cap - np.cumprod(row[::-1] == COMM).sum()
         return Thresholds(tau1, tau2)
 
     @property
     def ordered(self) -> bool:
         """Whether the thresholds give the whole action map, as they do under Theorem 1."""
-        m, b = state_ages(self.max_age)
         tau1, tau2 = self.thresholds
+        m, b = state_ages(len(self.action) - 1)
         implied = np.select([m <= tau1[b], m <= tau2[b]], [SENSE, JOINT], COMM)
         return bool(np.array_equal(implied, self.action[m, b]))
 
 
-def solve(source: Source, gamma: float, tolerance: float = 1e-8) -> Solution:
-    """Solve the three-action problem of one source by policy iteration.
+def solve(
+    source: Source | Arm, gamma: float, tolerance: float = 1e-8, idle: bool = False
+) -> Solution:
+    """Solve one source or arm by policy iteration. It may take its last mode only with `idle`.
 
-    `tolerance` matters only for a source with no cap: it bounds the error in J (Theorem 2).
-    Values near the chosen cap are then those of the capped problem.
+    At `gamma=1` the cost is the long-run mean, and the actions are those of every discount near
+    enough to 1. `tolerance` matters only for a source with no cap: it bounds the error in J
+    (Theorem 2). Values near the chosen cap are then those of the capped problem.
     """
-    gamma = check_gamma(gamma)
+    if isinstance(tolerance, bool):  # solve(arm, gamma, True) can mean nothing else.
+        idle = tolerance
+        tolerance = 1e-8
+    if not isinstance(idle, bool | np.bool_):
+        raise ValueError(f"idle must be True or False, got {brief(idle)}")
+    gamma = check_discount(gamma, long_run=True)
+    outside = beyond_the_paper(check_visible(source, "solve"), gamma)
+    if isinstance(source, Arm):
+        return replace(_solve_table(make_solver(source, gamma), idle), outside=outside)
     cap = solver_cap(source, gamma, tolerance, MAX_SOLVE_CAP, "solve")
+    error = 0.0 if source.max_age else (1 - gamma) * truncation_bound(gamma, cap, source.weight)
+    if not (outside or idle):
+        return _solve_ages(source, gamma, cap, error)
+    source = source if source.max_age else replace(source, max_age=cap)
+    best = _solve_table(make_solver(source, gamma), idle)
+    return replace(
+        best,
+        value=by_state(source, best.value),
+        action=by_state(source, best.action),
+        q=by_state(source, best.q),
+        gain=None if best.gain is None else by_state(source, best.gain),
+        max_age=cap,
+        truncation_error=error,
+        outside=outside or "a source that may idle",
+    )
+
+
+@remembered
+def solve_rows(source: Source | Arm, gamma: float, idle: bool = False) -> Solution:
+    """Return the solution of a capped source or an arm with every table by row.
+
+    A hidden link counts as observed.
+    """
+    if isinstance(source, Arm) or idle or beyond_the_paper(source, gamma) or not source.max_age:
+        best = _solve_table(make_solver(source, gamma), idle)
+    else:
+        best, ages = solve(source, gamma), state_ages(source.max_age)
+        best = replace(best, value=best.value[ages], action=best.action[ages], q=best.q[ages])
+    return replace(best, outside="tables by row")
+
+
+def _solve_ages(source: Source, gamma: float, cap: int, error: float) -> Solution:
     check_memory(f"solving a cap of {cap}", 42 * (cap + 1) ** 2, "lower max_age")
-    arm = age_model(source, gamma, cap)
+    model = age_model(source, gamma, cap)
     value, q, action = blank_values(cap), blank_values(cap, 3), blank_actions(cap)
     # Sense on the diagonal, else communicate: a start that is seldom far off.
     policy = 1 - np.eye(cap + 1, dtype=np.int8)
-    iterations = policy_iteration(arm, policy, value, 3)
-    residual = greedy_tables(arm, value, q, action)
-    error = 0.0 if source.max_age else (1 - gamma) * truncation_bound(gamma, cap, source.weight)
+    iterations = policy_iteration(model, policy, value, 3)
+    residual = greedy_tables(model, value, q, action)
     cost = (1 - gamma) * float(value[1, 1])
     return Solution(value, action, q, cost, cap, residual, error, iterations)
+
+
+def _solve_table(solver: Solver, idle: bool) -> Solution:
+    table, gamma, choices = solver.table, solver.gamma, solver.table.n_modes - (not idle)
+    policy, value, gain, rounds = solver.optimise(idle=idle)
+    if gain is None:
+        q, cost = table.costs + gamma * expected(table, value), (1 - gamma) * table.start @ value
+        q = np.ascontiguousarray(q[:, :choices])
+        action, residual = _least_modes(q, table.costs, value)
+    else:
+        run, cost = solver.long_run(policy), table.start @ gain
+        value = run.relative(table.costs[np.arange(len(policy)), policy], gain)
+        q = table.costs - gain[:, None] + expected(table, value)
+        later, error = next(run.terms(table.costs))
+        q[later - error > (later + error)[:, :choices].min(axis=1, keepdims=True)] = np.inf
+        q = np.ascontiguousarray(q[:, :choices])
+        action = solver.best_modes(policy, table.costs, choices).argmax(axis=1).astype(np.int8)
+        residual = np.abs(q.min(axis=1) - value).max()
+    return Solution(value, action, q, float(cost), None, float(residual), 0.0, rounds, gain)
+
+
+@kernel
+def _least_modes(q: np.ndarray, costs: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return each row's lowest mode that ties with the best, and the Bellman residual."""
+    action, residual = np.zeros(len(q), np.int8), 0.0
+    for row in range(len(q)):
+        best = 0
+        for mode in range(q.shape[1]):
+            best = mode if q[row, mode] < q[row, best] else best
+        least = q[row, best]
+        while q[row, action[row]] > least + TIE * (abs(least) + abs(costs[row, best])):
+            action[row] += 1
+        residual = max(residual, abs(least - value[row]))
+    return action, residual

@@ -89,7 +89,7 @@ class Solver:
     @cached_property
     def twins(self) -> NDArray[np.int8]:
         """For each row and mode, the lowest mode with the same moves."""
-        return twin_modes(self.table)  # type: ignore[no-any-return]
+        return twin_modes(self.table)
 
     def optimise(
         self, price: float = 0.0, idle: bool = True, policy: np.ndarray | None = None

@@ -1,9 +1,13 @@
-"""Theorem 2: what a cap on the ages costs, and which cap a solver should use."""
+"""Theorem 2: what a cap on the ages costs, and which cap a solver should use.
+
+Its proof needs only that m is at most k + 1 in slot k, and that clipping the ages commutes with
+every move. So it holds with arrivals and links too, but not with a penalty or with no discount.
+"""
 
 import math
 from dataclasses import replace
 
-from isac_baselines.solvers.limits import check_source
+from isac_baselines.solvers.limits import AnySource, check_source
 from isac_gym import Source
 from isac_gym.interface import AGE_LIMIT, TooLargeError, check_gamma, check_integer, check_number
 
@@ -11,9 +15,23 @@ from isac_gym.interface import AGE_LIMIT, TooLargeError, check_gamma, check_inte
 KEPT_CAP = 200
 
 
+def _discount(gamma: float) -> float:
+    if check_gamma(gamma, average=True) == 1:
+        raise ValueError("Theorem 2 needs a gamma below 1: it bounds no cap's error at gamma=1")
+    return float(gamma)
+
+
+def _check_cap(source: Source, gamma: float) -> None:
+    if gamma == 1 and source.max_age is None:
+        raise ValueError(
+            "solving at gamma=1 needs a cap on the ages, since Theorem 2 gives none there: "
+            "give the source a max_age"
+        )
+
+
 def truncation_level(gamma: float, tolerance: float) -> int:
     """Return the least cap A whose error in J, at weight 1, is at most `tolerance` per slot."""
-    gamma = check_gamma(gamma)
+    gamma = _discount(gamma)
     tolerance = check_number("tolerance", tolerance, 0, strict=True)
     level = (math.log(tolerance) + math.log1p(-gamma)) / math.log(gamma)
     # Where the bound meets the tolerance exactly, rounding must not add one.
@@ -22,7 +40,7 @@ def truncation_level(gamma: float, tolerance: float) -> int:
 
 def truncation_bound(gamma: float, max_age: int, weight: float = 1.0) -> float:
     """Return weight · γ^A / (1 − γ)², the most by which a cap lowers V(1, 1)."""
-    gamma = check_gamma(gamma)
+    gamma = _discount(gamma)
     weight = check_number("weight", weight, 0, strict=True)
     return weight * gamma ** check_integer("max_age", max_age, 1, AGE_LIMIT) / (1 - gamma) ** 2
 
@@ -31,6 +49,7 @@ def solver_cap(source: Source, gamma: float, tolerance: float, limit: int, solve
     """Return the source's own cap, or Theorem 2's if it has none; refuse one past `limit`."""
     tolerance = check_number("tolerance", tolerance, 0, strict=True)
     cap = check_source(source).max_age
+    _check_cap(source, gamma)
     advice = "lower max_age"
     if cap is None:
         cap = truncation_level(gamma, min(max(tolerance / source.weight, 1e-300), 1e300))
@@ -43,13 +62,18 @@ def solver_cap(source: Source, gamma: float, tolerance: float, limit: int, solve
     return cap
 
 
-def capped(source: Source, gamma: float, tolerance: float, most: int = AGE_LIMIT) -> Source:
+def capped(source: AnySource, gamma: float, tolerance: float, most: int = AGE_LIMIT) -> AnySource:
     """Return the source with a cap, at most `most`, lowered to where J cannot tell the difference.
 
     Past the cap a policy may also choose other modes, so their costs count beside the weight.
+    An arm, a source with a penalty and any source at γ = 1 stay as they are, even past `most`.
     """
-    own = check_source(source).max_age or AGE_LIMIT
-    if own <= min(KEPT_CAP, most):
+    check_source(source)
+    if not isinstance(source, Source):
+        return source
+    _check_cap(source, gamma)
+    own = cap_of(source)
+    if gamma == 1 or source.penalty is not None or own <= min(KEPT_CAP, most):
         return source
     scale = source.weight + (1 - gamma) * max(source.cost) / gamma
     level = truncation_level(gamma, max(tolerance / max(scale, 1.0), 1e-300))

@@ -1,0 +1,205 @@
+"""The sweep over the subsidy on any table; `age_sweep` describes it, and is quicker on its model.
+
+At γ = 1 it runs at a discount next to 1, in wide numbers. That needs no special case for periods
+or closed classes. Each subsidy is then carried to its limit along its derivative in γ.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from isac_baselines.chains.cut import Order
+from isac_baselines.indices.inverse import (
+    Inverse,
+    Steps,
+    accumulate,
+    entries,
+    make_steps,
+    onward,
+    rebuild,
+    switch,
+)
+from isac_baselines.indices.wide import add, add_product, divide, multiply
+from isac_gym.compiled import inline, kernel, lean_kernel
+from isac_gym.interface import Table
+
+# 1 − γ for the long run. Its square is far above the rounding of wide numbers, and it is itself
+# far above that of the table's floats, which must not be taken for a difference between modes.
+_LAST_LEAK = 2.0**-38
+# Past this discount, or this ratio of the largest cost to a usual one, floats keep too few digits.
+_NARROW_GAMMA, _NARROW_RANGE = 0.999, 1e5
+
+
+class Switches(NamedTuple):
+    """Each time that a row starts or stops idling, in order of rising subsidy.
+
+    Attributes:
+        subsidy: where it happens; at γ = 1, at the discount next to 1.
+        mode: the best active mode where a row starts idling, and else the idle mode.
+        width: the distance within which another subsidy is the same but for rounding.
+        limit: the subsidy, or at γ = 1 its limit.
+    """
+
+    subsidy: np.ndarray
+    row: np.ndarray
+    mode: np.ndarray
+    width: np.ndarray
+    limit: np.ndarray
+
+
+class _Precision(NamedTuple):
+    """The relative rounding of a value, and a usual cost as the unit of small ones."""
+
+    rounding: float
+    unit: float
+
+
+@inline
+def _line(steps: Steps, pair: int, x: np.ndarray) -> tuple[Any, Any]:
+    """Return the level and slope of an equation's right side."""
+    level, slope = steps.lines[np.uint64(pair), 0], steps.lines[np.uint64(pair), 1]
+    for k in entries(steps, pair):
+        level = add_product(level, steps.weights[k], x[steps.targets[k], 0])
+        slope = add_product(slope, steps.weights[k], x[steps.targets[k], 1])
+    return level, slope
+
+
+@lean_kernel
+def _next_switch(
+    steps: Steps, policy: np.ndarray, x: np.ndarray, precision: _Precision
+) -> tuple[Any, int, float]:
+    """Fill in the lines past the cut; return the highest crossing, its pair and the cut's error."""
+    n, cut, modes, horizon = len(policy), steps.cut, steps.modes, 1 / steps.leak.real
+    flat = 50 * precision.rounding * horizon
+    best, chosen, error = steps.leak - steps.leak - 1e300, -1, 0.0
+    for turn in range(cut, n + cut):
+        place = turn if turn < n else turn - n
+        at, base = np.uint64(place), place * modes
+        own = base + policy[at]
+        own_level, own_slope = _line(steps, own, x)
+        if turn < n:
+            x[at, 0], x[at, 1] = own_level, own_slope
+        else:
+            size = abs(own_level.real) + precision.unit * horizon
+            wrong = abs(add(own_level, -x[at, 0]).real) / size
+            wrong += abs(add(own_slope, -x[at, 1]).real) / horizon
+            error = max(error, wrong) if np.isfinite(wrong) else np.inf
+        for other in range(modes - 1):
+            pair = base + other + (base + other >= own)
+            level, slope = _line(steps, pair, x)
+            level, slope = add(level, -own_level), add(slope, -own_slope)
+            lead = level.real + best.real * slope.real
+            if (lead <= 1e-15 * abs(level.real)) & (slope.real > flat):
+                crossing = divide(-level, slope)
+                if add(crossing, -best).real > 0:
+                    best, chosen = crossing, pair
+    return best, chosen, error
+
+
+@lean_kernel
+def _best_mode(steps: Steps, x: np.ndarray, place: int, subsidy: Any, tie: float) -> int:
+    """Return the lowest of a place's best active modes."""
+    least, choice = np.inf, 0
+    for mode in range(steps.modes - 1):
+        pair = place * steps.modes + mode
+        level, slope = _line(steps, pair, x)
+        lead = add_product(add(level, -x[place, 0]), subsidy, add(slope, -x[place, 1]))
+        loss = lead.real / steps.stay[pair].real
+        choice = mode if loss < least - tie else choice
+        least = min(least, loss)
+    return choice
+
+
+@lean_kernel
+def _drift(
+    steps: Steps, inverse: Inverse, x: np.ndarray, pair: int, subsidy: Any, work: np.ndarray
+) -> float:
+    """Return 1 − γ times the derivative in γ of the subsidy at which a pair crosses the policy."""
+    place, value, total = pair // steps.modes, work[0], work[1]
+    for at in range(len(x)):
+        value[at] = add_product(x[at, 0], subsidy, x[at, 1])
+    accumulate(steps, inverse, value, total)
+    own = place * steps.modes + inverse.policy[place]
+    stays = multiply(add(steps.stay[pair], -steps.stay[own]), value[place])
+    lead = add(stays, add(onward(steps, pair, total), -onward(steps, own, total)))
+    slope = add(_line(steps, pair, x)[1], -_line(steps, own, x)[1])
+    return -steps.leak.real * lead.real / slope.real
+
+
+@lean_kernel
+def _start_afresh(steps: Steps, inverse: Inverse, x: np.ndarray, work: np.ndarray) -> None:
+    rebuild(steps, inverse)
+    for part in range(2):
+        for at in range(len(x)):
+            pair = at * steps.modes + inverse.policy[at]
+            work[0, at] = divide(steps.lines[pair, part], steps.stay[pair])
+        accumulate(steps, inverse, work[0], work[1])
+        for at in range(steps.cut):
+            x[at, part] = work[1, at]
+
+
+@kernel
+def _sweep(steps: Steps, precision: _Precision, long_run: bool) -> np.ndarray:
+    """Return a row (subsidy, place, mode, tie, drift) for each switch, from the highest down."""
+    n, cut, idle = len(steps.stay) // steps.modes, steps.cut, steps.modes - 1
+    zero, policy = steps.leak - steps.leak, np.full(n, idle, np.int8)
+    x, work, sides = np.full((n, 2), zero), np.full((3, n), zero), np.full((2, cut), zero)
+    inverse = Inverse(policy, np.full((cut, cut), zero), work[2], sides[0], sides[1])
+    switches = [(0.0, 0.0, 0.0, 0.0, 0.0) for _ in range(0)]
+    subsidy, allowed, fresh = np.inf, precision.rounding, True
+    _start_afresh(steps, inverse, x, work)
+    for _ in range(200 * len(steps.stay) + 100):
+        crossing, pair, error = _next_switch(steps, policy, x, precision)
+        if fresh:
+            allowed, fresh = max(allowed, 4 * error), False
+        elif error > allowed:
+            _start_afresh(steps, inverse, x, work)
+            fresh = True
+            continue
+        if pair < 0:
+            return np.array(switches)
+        place, mode = divmod(pair, steps.modes)
+        if policy[place] == idle or mode == idle:
+            size = abs(x[place, 0].real) + abs(crossing.real) * (1 + abs(x[place, 1].real))
+            tie = 5 * precision.rounding * size + 4e-15 * precision.unit
+            # Switches that tie in exact arithmetic get the very same subsidy.
+            subsidy = crossing.real if crossing.real < subsidy - tie else subsidy
+            now = idle if mode == idle else _best_mode(steps, x, place, crossing, tie)
+            drift = _drift(steps, inverse, x, pair, crossing, work) if long_run else 0.0
+            switches.append((subsidy, float(place), float(now), tie, drift))
+        level, slope = _line(steps, pair, x)
+        level, slope = add(level, -x[place, 0]), add(slope, -x[place, 1])
+        switch(steps, inverse, place, mode)
+        for i in range(cut):
+            x[i, 0] = add_product(x[i, 0], inverse.column[i], level)
+            x[i, 1] = add_product(x[i, 1], inverse.column[i], slope)
+    raise ArithmeticError("the sweep over the subsidy did not end: gamma is too close to 1")
+
+
+def _usual_cost(costs: np.ndarray) -> float:
+    """Return the size of the smaller costs, which a steep penalty leaves as it is."""
+    sizes = np.unique(np.abs(costs[costs != 0]))
+    return float(sizes[len(sizes) // 10]) if len(sizes) else 1.0
+
+
+def _limits(subsidy: np.ndarray, drift: np.ndarray, unit: float) -> np.ndarray:
+    # A subsidy that grows like 1 / (1 − γ) drifts by as much as its own size.
+    endless = (np.abs(subsidy) > 10 * unit) & (drift * np.sign(subsidy) > np.abs(subsidy) / 2)
+    limit = subsidy + np.where(np.abs(drift) < (np.abs(subsidy) + unit) / 10, drift, 0.0)
+    # Indices that are equal in the limit must be equal as floats, for ties to go by position.
+    limit[np.abs(limit) < 1e-13 * unit] = 0.0
+    rounded = np.array([float(f"{value:.12e}") for value in limit.tolist()])
+    return np.where(endless, np.copysign(np.inf, subsidy), rounded)
+
+
+def sweep_table(table: Table, order: Order, gamma: float) -> Switches:
+    """Return all switches of a table whose rows are in the order of a cut."""
+    unit, leak = _usual_cost(table.costs), 1 - gamma if gamma < 1 else _LAST_LEAK
+    wide = gamma > _NARROW_GAMMA or np.abs(table.costs).max() > _NARROW_RANGE * unit
+    steps = make_steps(table, order, complex(leak) if wide else leak)
+    found = _sweep(steps, _Precision(3e-30 if wide else 2e-14, unit), gamma == 1)
+    subsidy, place, mode, tie, drift = found[::-1].T
+    width = tie + 1e-14 * np.abs(subsidy) if wide else 100 * tie
+    limit = subsidy if gamma < 1 else _limits(subsidy, drift, unit)
+    row = order.rows[place.astype(np.int64)].astype(np.int64)
+    return Switches(subsidy, row, mode.astype(np.int8), width, limit)
