@@ -24,11 +24,11 @@ from isac_gym.scenario import Scenario
 from isac_gym.support.checks import MAX_MEMBERS, brief, check_choice, check_integer
 
 
-class _AgeVectorEnv(Settings, VectorEnv):  # type: ignore[misc]
+class _AgeVectorEnv(Settings, VectorEnv):
     """A batch that equals `SyncVectorEnv` over the unbatched environment, time limit included."""
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
-    num_envs, scenarios, autoreset_mode = Fixed(), Fixed(), Fixed()  # type: ignore[assignment]
+    num_envs, scenarios, autoreset_mode = Fixed(), Fixed(), Fixed()
 
     def __init__(
         self,

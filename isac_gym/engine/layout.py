@@ -66,7 +66,7 @@ class Layout:
         rows = np.empty(np.broadcast_shapes(shown.shape[:2], self.kinds.shape), np.int32)
         shown = np.broadcast_to(shown, (*rows.shape, len(self.fields)))
         if len(self.sources) == 1:
-            rows.flat = self.sources[0].find(shown.reshape(rows.size, -1))
+            rows[:] = self.sources[0].find(shown.reshape(-1, len(self.fields))).reshape(rows.shape)
         else:
             for kind, arm in enumerate(self.sources):
                 members, places = np.nonzero(self.kinds == kind)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from isac_gym.engine.layout import Layout
 from isac_gym.files.scenario_file import ScenarioLike, load_scenario
-from isac_gym.model.link import Link
+from isac_gym.files.source_entry import SOURCE_KEYS, link_from_dict
 from isac_gym.scenario import Scenario, resized_parts
 from isac_gym.support.checks import brief, check_integer, check_keys, suggestion
 
-_SOURCE_KEYS = ("success", "cost", "max_age", "weight", "penalty", "arrival", "link")
 _SHARED_KEYS = ("scenario", "gamma", "render_mode", "max_episode_steps")
 _MULTI_KEYS = ("n_sources", "budget", "budget_rule", "action_mode", "on_infeasible")
 
@@ -37,8 +36,7 @@ def _with_values(scenario: Scenario, values: dict[str, Any]) -> list[Any]:
             "build the Arm with the values that you want"
         )
     if isinstance(link := values.get("link"), Mapping):  # As a spec's JSON holds it.
-        check_keys("key of link", link, [field.name for field in fields(Link)])
-        values["link"] = Link(**{"quality": None, "transition": None, **link})
+        values["link"] = link_from_dict(link)
     classes, labels = scenario.classes()
     changed = [replace(source, **values) for source in classes]
     return [changed[label] for label in labels]
@@ -46,7 +44,7 @@ def _with_values(scenario: Scenario, values: dict[str, Any]) -> list[Any]:
 
 def _override(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     shared = {key: changes[key] for key in ("gamma", "budget", "budget_rule") if key in changes}
-    if values := {key: changes[key] for key in _SOURCE_KEYS if key in changes}:
+    if values := {key: changes[key] for key in SOURCE_KEYS if key in changes}:
         shared["sources"] = _with_values(scenario, values)
     if "n_sources" in changes:
         shared["sources"], budget = resized_parts(
@@ -58,7 +56,7 @@ def _override(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
 
 def single_scenario(scenario: ScenarioLike, changes: Mapping[str, Any]) -> Scenario:
     """Return the scenario of a single-source environment, with the keywords applied."""
-    _check_keywords(changes, _SOURCE_KEYS + _SHARED_KEYS)
+    _check_keywords(changes, SOURCE_KEYS + _SHARED_KEYS)
     loaded = load_scenario(scenario)
     if not loaded.is_single:
         raise ValueError(
@@ -70,7 +68,7 @@ def single_scenario(scenario: ScenarioLike, changes: Mapping[str, Any]) -> Scena
 
 def multi_scenario(scenario: ScenarioLike, changes: Mapping[str, Any]) -> Scenario:
     """Return the scenario of a multi-source environment, with the keywords applied."""
-    _check_keywords(changes, _MULTI_KEYS + _SOURCE_KEYS + _SHARED_KEYS)
+    _check_keywords(changes, _MULTI_KEYS + SOURCE_KEYS + _SHARED_KEYS)
     return _override(load_scenario(scenario), changes)
 
 

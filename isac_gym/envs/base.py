@@ -20,7 +20,7 @@ RESET_NEEDED = "call reset() before step()"
 Step = tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]
 
 
-class AgeEnv(Settings, gym.Env[NDArray[np.float32], Any]):  # type: ignore[misc]
+class AgeEnv(Settings, gym.Env[NDArray[np.float32], Any]):
     """An environment that runs a scenario as a batch of one member."""
 
     metadata = dict(RENDER_METADATA)  # noqa: RUF012

@@ -1,13 +1,16 @@
 """Scenarios by name, as TOML files and as plain dictionaries."""
 
 import itertools
-import json
 import os
-import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from isac_gym.files.toml_text import COMMA_HINT, MAX_FILE_BYTES, read_toml
+from isac_gym.files.arm_entry import ARM_KEYS, arm_from_dict, arm_to_dict
+from isac_gym.files.entries import check_fractions, lower_keys, required, whole
+from isac_gym.files.source_entry import LINK_KEYS, SOURCE_KEYS, source_from_dict, source_to_dict
+from isac_gym.files.toml_text import MAX_FILE_BYTES, read_toml, toml_lines
+from isac_gym.model.arm import Arm
 from isac_gym.scenario import Scenario, Source
 from isac_gym.support.checks import (
     MAX_SOURCES,
@@ -19,17 +22,25 @@ from isac_gym.support.checks import (
 )
 from isac_gym.tasks import TASKS
 
-FORMAT_VERSION = 1
-ScenarioLike = Scenario | str | os.PathLike[str]
+# Format 1 is the paper's model with a discount. It is still written wherever it is enough.
+FORMAT_VERSION = 2
+ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
-_SCENARIO_KEYS = ("format", "gamma", "budget", "budget_rule", "sources")
-_SOURCE_KEYS = ("count", "success", "cost", "max_age", "weight")
+_SCENARIO_KEYS = ("format", "gamma", "budget", "budget_rule", "sources", "arms")
+_SOURCE_KEYS = ("count", *SOURCE_KEYS, "arm")
+# Past this many moves and fields, nobody reads the arms' lists, and to parse them takes seconds.
+_MOST_LISTED = 30_000
 
 
 def load_scenario(scenario: ScenarioLike) -> Scenario:
-    """Return the scenario with this preset's name or in this TOML file; a Scenario passes."""
+    """Return the scenario with this preset's name or in this TOML file; a Scenario passes.
+
+    A dict with a file's keys serves too, and so the JSON of a Gymnasium spec can be made again.
+    """
     if isinstance(scenario, Scenario):
         return scenario
+    if isinstance(scenario, Mapping):
+        return scenario_from_dict(scenario)
     if not isinstance(scenario, str | os.PathLike):
         raise ValueError(
             f"scenario must be a Scenario, a preset's name or a path, got {brief(scenario)}"
@@ -52,10 +63,14 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
 def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
     """Write a TOML file from which `load_scenario` gives an equal scenario."""
     data = scenario_to_dict(load_scenario(scenario))
-    tables = data.pop("sources")
-    lines = [f"{key} = {json.dumps(value)}" for key, value in data.items()]
+    tables, arms = data.pop("sources"), data.pop("arms", {})
+    lines = toml_lines(data)
     for table in tables:
-        lines += ["", "[[sources]]", *(f"{key} = {json.dumps(v)}" for key, v in table.items())]
+        link = table.pop("link", None)
+        lines += ["", "[[sources]]", *toml_lines(table)]
+        lines += ["", "[sources.link]", *toml_lines(link)] if link else []
+    for name, arm in arms.items():
+        lines += ["", f"[arms.{name}]", *toml_lines(arm)]
     content = ("\n".join(lines) + "\n").encode()
     if len(content) > MAX_FILE_BYTES:
         raise TooLargeError(f"the file would pass the limit of {MAX_FILE_BYTES // 10**6} MB")
@@ -64,30 +79,28 @@ def save_scenario(scenario: ScenarioLike, path: str | os.PathLike[str]) -> None:
 
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     """Return the scenario in the layout of its file, fit for JSON too."""
-    if not scenario.has_ages or not all(source.is_plain for source in scenario.sources):
-        raise ValueError("scenario files hold only the paper's sources so far")
-    tables = []
-    for source, run in itertools.groupby(scenario.sources):
-        table: dict[str, Any] = {
-            "count": len(list(run)),
-            "success": list(source.success),
-            "cost": list(source.cost),
-            "weight": source.weight,
-        }
-        tables.append(table if source.max_age is None else table | {"max_age": source.max_age})
-    return {
-        "format": FORMAT_VERSION,
+    runs = [(source, len(list(run))) for source, run in itertools.groupby(scenario.sources)]
+    plain = scenario.has_ages and scenario.gamma < 1 and all(each.is_plain for each, _ in runs)
+    data = {
+        "format": 1 if plain else FORMAT_VERSION,
         "gamma": scenario.gamma,
         "budget": scenario.budget,
         "budget_rule": scenario.budget_rule,
-        "sources": tables,
+    }
+    if scenario.has_ages:
+        return data | {"sources": [{"count": n} | source_to_dict(source) for source, n in runs]}
+    names = {arm: f"arm{place}" for place, arm in enumerate(scenario.classes()[0], 1)}
+    packed = sum(len(arm.table().targets) + arm.states.size for arm in names) > _MOST_LISTED
+    return data | {
+        "sources": [{"count": count, "arm": names[arm]} for arm, count in runs],
+        "arms": {name: arm_to_dict(arm, packed) for arm, name in names.items()},
     }
 
 
-def scenario_from_dict(data: dict[str, Any]) -> Scenario:
-    """Build a scenario from the layout of its file."""
-    data = _lower_keys(data)
-    version = check_integer("format", _whole(data, "format", FORMAT_VERSION), 1)
+def scenario_from_dict(entries: Mapping[str, Any]) -> Scenario:
+    """Build a scenario from the layout of its file, or from `dataclasses.asdict` of one."""
+    data = lower_keys("a scenario", entries)
+    version = check_integer("format", whole(data, "format", FORMAT_VERSION), 1)
     if version > FORMAT_VERSION:
         raise ValueError(
             f"format is {version}, and this release reads up to {FORMAT_VERSION}; upgrade isac-gym"
@@ -97,69 +110,50 @@ def scenario_from_dict(data: dict[str, Any]) -> Scenario:
     check_keys("key", data, _SCENARIO_KEYS)
     tables = data.get("sources")
     tables = [tables] if isinstance(tables, dict) else tables
-    if not isinstance(tables, list) or not tables or not all(isinstance(t, dict) for t in tables):
+    listed = isinstance(tables, list | tuple) and all(isinstance(each, dict) for each in tables)
+    if not listed or not tables:
         raise ValueError(
-            "sources must be one or more [[sources]] tables, each with success and cost"
+            "sources must be one or more [[sources]] tables, each with success and cost, or an arm"
         )
-    sources: list[Source] = []
+    arms: dict[str, Arm] = {}
+    for name, table in lower_keys("arms", data.get("arms", {})).items():
+        try:
+            arms[name] = arm_from_dict(table)
+        except ValueError as error:
+            raise ValueError(f"in [arms.{name}], {error}") from None
+    sources: list[Source | Arm] = []
+    built: dict[str, Arm] = {}
     for place, table in enumerate(tables, 1):
         try:
-            source, count = _source(_lower_keys(table))
+            table = lower_keys("a source", table)
+            count = check_integer("count", whole(table, "count", 1), 1, MAX_SOURCES)
+            source = _source({k: v for k, v in table.items() if k != "count"}, arms, built)
         except ValueError as error:
             raise ValueError(f"in [[sources]] table {place}, {error}") from None
         if len(sources) + count > MAX_SOURCES:
             raise TooLargeError(f"the counts must add up to at most {MAX_SOURCES} sources")
         sources += [source] * count
-    _check_fractions("gamma", [_required(data, "gamma")])
+    check_fractions("gamma", required(data, "gamma"))
     rule = data.get("budget_rule", "exact")
     rule = rule.strip().lower() if isinstance(rule, str) else rule
-    return Scenario(sources, data["gamma"], _whole(data, "budget", 1), rule)
+    return Scenario(sources, data["gamma"], whole(data, "budget", 1), rule)
 
 
-def _source(table: dict[str, Any]) -> tuple[Source, int]:
+def _source(table: dict[str, Any], arms: dict[str, Arm], built: dict[str, Arm]) -> Source | Arm:
+    """Build a source, or an arm that is named in `arms` or written out. `built` keeps the last."""
     if misplaced := [key for key in table if key in _SCENARIO_KEYS]:
         raise ValueError(f"{misplaced[0]} belongs above the first [[sources]] line")
+    if "arm" in table:
+        check_keys("key beside arm", table, ("count", "arm"))
+        name = table["arm"].strip().lower() if isinstance(table["arm"], str) else None
+        if name not in arms:
+            raise ValueError(f"arm must name an [arms.NAME] table, got {brief(table['arm'])}")
+        return arms[name]
+    if "modes" in table and table.keys() <= set(ARM_KEYS):
+        if (text := repr(table)) not in built:
+            built[text] = arm_from_dict(table)
+        return built[text]
+    if misplaced := [key for key in table if key in LINK_KEYS]:
+        raise ValueError(f"{misplaced[0]} belongs under a [sources.link] line")
     check_keys("key", table, _SOURCE_KEYS)
-    for key in ("success", "cost"):
-        values = _required(table, key)
-        if isinstance(values, list) and 3 < len(values) <= 6:
-            raise ValueError(f"{key} must be 3 numbers, got {brief(values)}; {COMMA_HINT}")
-    if isinstance(table["success"], list):
-        _check_fractions("success", table["success"])
-    cap, weight = _whole(table, "max_age", None), table.get("weight", 1.0)
-    if isinstance(cap, str | float):
-        raise ValueError(f"max_age must be an integer, or left out for no cap, got {brief(cap)}")
-    source = Source(table["success"], table["cost"], cap, weight)
-    return source, check_integer("count", _whole(table, "count", 1), 1, MAX_SOURCES)
-
-
-def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
-    lowered: dict[str, Any] = {}
-    for key, value in table.items():
-        if key.strip().lower() in lowered:
-            raise ValueError(f"key {brief(key)} is given twice, in different cases")
-        lowered[key.strip().lower()] = value
-    return lowered
-
-
-def _required(table: dict[str, Any], key: str) -> Any:
-    if key not in table:
-        raise ValueError(f"{key} is missing")
-    return table[key]
-
-
-def _whole(table: dict[str, Any], key: str, default: int | None) -> Any:
-    """Return the entry, as an int if it is a whole number written with a point."""
-    value = table.get(key, default)
-    if re.fullmatch(r"\d{1,3}\.\d{3}", text := getattr(value, "text", "")):
-        raise ValueError(f"{key} = {text} may hold a thousands separator; write digits alone")
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _check_fractions(key: str, values: list[Any]) -> None:
-    for value in values:
-        if isinstance(value, int | float) and 2 <= value <= 100:
-            raise ValueError(
-                f"{key} must be between 0 and 1, got {value:g}; "
-                f"if that is a percentage, write {value / 100:g}"
-            )
+    return source_from_dict(table)

@@ -1,6 +1,7 @@
 """TOML as people save it: any common encoding and line ending, with errors that name the key."""
 
 import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -54,12 +55,41 @@ def read_toml(path: Path) -> dict[str, Any]:
     # The parser's time and memory grow with the square of a dotted key's parts.
     if re.search(r"(?m)^[ \t\[]*+(?:[^.=#\n,]*+\.){50}", text):
         raise ValueError("not a scenario: it has a key of over 50 parts")
+    _check_penalty_commas(text)
     try:
         return tomllib.loads(text, parse_float=WrittenFloat)
     except RecursionError:
         raise ValueError("not a scenario: its brackets are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(_explain(text.split("\n"), str(error))) from None
+
+
+def _check_penalty_commas(text: str) -> None:
+    """Refuse `[1,5, 2,5]`. Other lists would be too long, but a penalty may have extra values."""
+    pattern = r"(?im)(?:^|[{,])[ \t\"']*+penalty[ \t\"']*=[ \t]*\[([^][]*)\]"
+    for listed in re.findall(pattern, re.sub(r'"[^"\n]{8,}"|#.*', "", text)):
+        groups = re.split(r",\s+", listed.strip().removesuffix(","))
+        paired = all(re.fullmatch(r"[-+]?[\d.]+(,\d+)?", group) for group in groups)
+        if paired and len(groups) > 1 and (doubtful := [each for each in groups if "," in each]):
+            raise ValueError(
+                f"penalty holds {brief(doubtful[0])}, which may be one number or two; "
+                f"{COMMA_HINT}, and else put a space after each comma"
+            )
+
+
+def toml_lines(table: dict[str, Any]) -> list[str]:
+    """Return the lines of a table of numbers, strings and lists."""
+    return [f"{key} = {_written(value)}" for key, value in table.items()]
+
+
+def _written(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    if isinstance(value, list) and len(text) > 80 and isinstance(value[0], list):
+        return "[\n" + "".join(f"  {json.dumps(row)},\n" for row in value) + "]"
+    if isinstance(value, str) and len(value) > 80 and "'" not in value:
+        return f"'{value}'"  # A literal string is parsed at once, and others letter by letter.
+    # Escapes keep a name from what `_decode` does to curly quotes and code pages.
+    return re.sub(r"[^ -~]", lambda match: f"\\U{ord(match[0]):08x}", text)
 
 
 def _explain(lines: list[str], message: str) -> str:

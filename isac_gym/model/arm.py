@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from isac_gym.model import arm_tables
+from isac_gym.model.packing import pack
 from isac_gym.model.table import Table
 from isac_gym.support.checks import brief, check_integer, check_ordered
 
@@ -47,7 +48,7 @@ def _keys(shown: NDArray[np.float32], salt: int) -> NDArray[np.uint64]:
     return keys
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Arm:
     """A source with finitely many states: one arm of a restless bandit.
 
@@ -58,30 +59,35 @@ class Arm:
         modes: the names of the modes. The last is idle, and uses no budget.
         fields: the names of the numbers that make up a state.
         states: `states[row]` holds a state's fields; int64 if all are whole, and else float64.
+        packed: all its numbers as a string.
     """
 
     modes: tuple[str, ...]
     fields: tuple[str, ...]
-    states: NDArray[Any]
-    _table: Table
-    _digest: bytes = field(init=False)
+    # Gymnasium writes a spec as JSON by `dataclasses.asdict`, so no array may be a field.
+    packed: Any = cached_property(lambda arm: pack(arm.states, arm.table()))  # noqa: RUF009
+    if TYPE_CHECKING:
+        states: NDArray[Any] = field(init=False)
+        _table: Table = field(init=False)
+        _digest: bytes = field(init=False)
 
-    def __post_init__(self) -> None:
-        if not isinstance(self._table, Table):
+    def __init__(
+        self, modes: tuple[str, ...], fields: tuple[str, ...], states: np.ndarray, table: Table
+    ) -> None:
+        if not isinstance(table, Table):
             raise TypeError("build an Arm with Arm.from_rule, Arm.from_matrices or Source.arm")
-        states = arm_tables.tidy_states(self.states)
+        states = arm_tables.tidy_states(states)
         states.flags.writeable = False
-        object.__setattr__(self, "states", states)
-        if len(self.fields) != states.shape[1]:
+        if len(fields) != states.shape[1]:
             raise ValueError(
-                f"fields must name each of a state's {states.shape[1]} numbers, "
-                f"got {brief(self.fields)}"
+                f"fields must name each of a state's {states.shape[1]} numbers, got {brief(fields)}"
             )
-        self._check_distinct()
-        digest = hashlib.sha256(json.dumps([self.modes, self.fields, len(states)]).encode())
-        for part in (states.astype(np.float64), *self._table):
+        digest = hashlib.sha256(json.dumps([modes, fields, len(states)]).encode())
+        for part in (states.astype(np.float64), *table):
             digest.update(np.ascontiguousarray(part, part.dtype.newbyteorder("<")).data)
-        object.__setattr__(self, "_digest", digest.digest())
+        vars(self).update(modes=modes, fields=fields, states=states)
+        vars(self).update(_table=table, _digest=digest.digest())
+        self._check_distinct()
 
     @classmethod
     def from_rule(
