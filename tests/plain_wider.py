@@ -147,7 +147,8 @@ def rational_q(transitions, costs, gamma=NEXT_TO_ONE):
 def rational_indices(transitions, costs, gamma=NEXT_TO_ONE):
     """Return each state's index and mode, and the verdict, with no rounding.
 
-    It visits every subsidy at which the optimal policy changes, from the lowest up.
+    It visits every subsidy at which the optimal policy changes, from the lowest up. Idling that
+    ties with serving at one lone subsidy does not count.
     """
     rows, idle = np.arange(len(costs)), len(transitions) - 1
     lines = np.stack([costs, 0 * costs - (np.arange(idle + 1) == idle)], axis=-1)
@@ -157,12 +158,12 @@ def rational_indices(transitions, costs, gamma=NEXT_TO_ONE):
         value = _rational_values(transitions, lines, gamma, policy)
         level, slope = (lines + gamma * (transitions @ value).swapaxes(0, 1) - value[:, None]).T
         ahead = [(-level[u, s] / slope[u, s], s, u) for u, s in np.argwhere(slope < 0)]
+        subsidy, state, better = min(ahead, default=(np.inf, None, None))
+        if subsidy != before:  # The policy is optimal between the two.
+            idling = set(np.flatnonzero((level[idle] == 0) & (slope[idle] == 0)))
+            indexable &= idling >= set(index)
+            for s in idling - set(index):
+                index[s], mode[s] = before, (level + before * slope)[:idle, s].argmin()
         if not ahead:
             return [index[s] for s in rows], [mode[s] for s in rows], indexable
-        subsidy, state, better = min(ahead)
-        loss = level + subsidy * slope
-        if subsidy != before:
-            indexable &= all(loss[idle, s] == 0 for s in index)
-        for s in set(np.flatnonzero(loss[idle] == 0)) - set(index):
-            index[s], mode[s] = subsidy, loss[:idle, s].argmin()
         policy[state], before = better, subsidy

@@ -48,7 +48,8 @@ class WhittleTable:
     link, with NaN or -1 outside the states.
 
     Attributes:
-        index: the smallest subsidy at which idling is optimal. At γ = 1 it may be infinite.
+        index: the smallest subsidy at which idling becomes optimal; a tie at one lone subsidy does
+            not count. At γ = 1 it may be infinite.
         mode: the best active mode at that subsidy.
         max_age: the cap of the tables; None for an arm.
         indexable: whether the idle set only grows with the subsidy; None after a bisection, which
@@ -113,7 +114,9 @@ def _by_row(source: Source | Arm, gamma: float) -> WhittleTable:
         raise ArithmeticError("the sweep left a state idle: gamma is too close to 1")
     violations, states = [], row_states(source)
     for row in np.flatnonzero(counts > 1).tolist():
-        if len(lasting := _lasting(switches, row)) > 1:
+        lasting = _lasting(switches, row)
+        lowest[row] = lasting[0]
+        if len(lasting) > 1:
             subsidies = tuple(switches.limit[lasting].tolist())
             violations.append(Violation(tuple(states[row].tolist()), subsidies))
     cap = source.max_age if isinstance(source, Source) else None
