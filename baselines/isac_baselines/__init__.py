@@ -11,15 +11,17 @@ from isac_baselines.paper.theory import (
     curvature_bound,
     row_curvature,
 )
-from isac_baselines.policies.reference import POLICY_NAMES, make_policy
-from isac_baselines.scoring.evaluation import (
-    Evaluation,
-    Reference,
-    evaluate,
-    paired_difference,
-    reference,
-)
+from isac_baselines.policies.catalogue import POLICY_NAMES, make_policy
+from isac_baselines.scoring.evaluation import evaluate, reference
+from isac_baselines.scoring.meters import GapMeter, VectorGapMeter
 from isac_baselines.scoring.metrics import AgeMetrics, age_metrics
+from isac_baselines.scoring.results import (
+    Evaluation,
+    FewEventsWarning,
+    Reference,
+    Regret,
+    paired_difference,
+)
 from isac_baselines.solvers.matrices import TransitionModel, transition_model
 from isac_baselines.solvers.single import Solution, solve
 from isac_baselines.solvers.truncation import truncation_bound, truncation_level
@@ -31,9 +33,13 @@ __all__ = [
     "ApproximateTable",
     "Conditions",
     "Evaluation",
+    "FewEventsWarning",
+    "GapMeter",
     "Reference",
+    "Regret",
     "Solution",
     "TransitionModel",
+    "VectorGapMeter",
     "WhittleTable",
     "age_metrics",
     "approximate_index",

@@ -1,27 +1,38 @@
 """What the layers below may use besides the public names. It is not public."""
 
+from isac_baselines.foreign.driver import controller_for
+from isac_baselines.policies.base import NotStationaryError, check_observation, policy_spaces
+from isac_baselines.policies.catalogue import default_policies, is_papers_model, policy_refusal
 from isac_baselines.policies.ranking import keep_top
-from isac_baselines.policies.reference import TOLERANCE, check_observation, policy_spaces
-from isac_baselines.scoring.controllers import NotStationaryError, controller_for
-from isac_baselines.scoring.evaluation import has_optimum
+from isac_baselines.policies.tables import TOLERANCE
+from isac_baselines.scoring.evaluation import default_episodes, has_optimum
 from isac_baselines.scoring.exact import single_actions
+from isac_baselines.scoring.ledger import ESTIMATORS, default_estimator
+from isac_baselines.scoring.results import FewEventsWarning
 from isac_baselines.scoring.simulation import MAX_EPISODES, horizon
 from isac_baselines.solvers.limits import check_memory
 from isac_baselines.solvers.states import state_ages
 from isac_baselines.solvers.truncation import KEPT_CAP, capped
 
 __all__ = [
+    "ESTIMATORS",
     "KEPT_CAP",
     "MAX_EPISODES",
     "TOLERANCE",
+    "FewEventsWarning",
     "NotStationaryError",
     "capped",
     "check_memory",
     "check_observation",
     "controller_for",
+    "default_episodes",
+    "default_estimator",
+    "default_policies",
     "has_optimum",
     "horizon",
+    "is_papers_model",
     "keep_top",
+    "policy_refusal",
     "policy_spaces",
     "single_actions",
     "state_ages",

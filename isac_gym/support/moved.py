@@ -17,8 +17,8 @@ def forwarder(old: str) -> Callable[[str], Any]:
 
     def find(name: str) -> Any:
         # `from folder import module` asks for an attribute first, and must not import the rest.
-        homes = [] if name.startswith("__") or f"{old}.{name}" in _HOMES[old] else _HOMES[old]
-        for home in homes:
+        homes = _HOMES.get(old, [])  # There are none while the package is being imported.
+        for home in () if name.startswith("__") or f"{old}.{name}" in homes else homes:
             if hasattr(module := importlib.import_module(home), name):
                 return getattr(module, name)
         raise AttributeError(f"module {old!r} has no attribute {name!r}")

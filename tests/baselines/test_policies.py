@@ -7,7 +7,7 @@ from hypothesis import given, settings
 
 import plain
 from isac_baselines import POLICY_NAMES, make_policy, solve, whittle_index
-from isac_baselines.policies import reference as policies
+from isac_baselines.policies import simple
 from isac_gym import IDLE, Scenario, load_scenario
 from samples import CHEAP, RELIABLE, TINY, scenarios
 
@@ -79,7 +79,7 @@ def test_round_robin_counts_slots_in_its_state():
 
 def test_equal_sources_are_solved_once(monkeypatch):
     solved = []
-    monkeypatch.setattr(policies, "solve", lambda *a: solved.append(a) or solve(*a))
+    monkeypatch.setattr(simple, "solve", lambda *a, **k: solved.append(a) or solve(*a, **k))
     make_policy("greedy", "mixed-1000")
     assert len(solved) == 5
 

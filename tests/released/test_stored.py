@@ -66,14 +66,15 @@ def test_reference_policies():
     for sample in unpickled("policies").values():
         policy = sample["policy"]
         assert np.array_equal(policy.predict(sample["observations"])[0], sample["actions"])
-        result = evaluate(policy, policy.scenario)
+        result = evaluate(policy, policy.scenario, estimator="plain")
         assert result.cost == pytest.approx(sample["cost"], abs=1e-8)
 
 
 def test_results():
     stored = unpickled("results")
     assert stored["exact"].cost == pytest.approx(evaluate("greedy", TINY).cost, abs=1e-9)
-    again = evaluate("greedy", TINY, "simulate", 20)
+    again = evaluate("greedy", TINY, "simulate", 20, estimator="plain")
+    assert (stored["simulated"].estimator, stored["exact"].estimator) == ("plain", None)
     assert stored["simulated"].samples == pytest.approx(again.samples)
     assert paired_difference(stored["simulated"], stored["other"]) == pytest.approx(
         paired_difference(again, stored["other"])

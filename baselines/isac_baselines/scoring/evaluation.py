@@ -1,82 +1,75 @@
 """The cost J of any policy, and what to compare it with."""
 
-from dataclasses import dataclass, field
+import warnings
 from functools import lru_cache
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
-from scipy.special import stdtrit
+from typing import Any
 
 from isac_baselines.bound.relaxation import lower_bound
+from isac_baselines.foreign.driver import controller_for
 from isac_baselines.joint import optimum as joint_optimum
-from isac_baselines.policies.reference import CentralPolicy, make_policy
+from isac_baselines.policies.base import Controller, NotStationaryError
+from isac_baselines.policies.catalogue import is_papers_model, make_policy
 from isac_baselines.scoring import exact
-from isac_baselines.scoring.controllers import NotStationaryError, controller_for
-from isac_baselines.scoring.simulation import MAX_EPISODES, horizon, simulate_costs
+from isac_baselines.scoring.intervals import has_settled
+from isac_baselines.scoring.ledger import ESTIMATORS, Ledger, ledger_for
+from isac_baselines.scoring.long_run import LONG_RUN_SLOTS, first_warm_up
+from isac_baselines.scoring.results import (
+    Evaluation,
+    Reference,
+    figure_of,
+    is_short,
+    scale_of,
+    summarise,
+)
+from isac_baselines.scoring.simulation import MAX_EPISODES, horizon, simulate
 from isac_baselines.solvers.limits import MAX_SLOTS, check_source
 from isac_gym import Scenario, load_scenario
 from isac_gym.interface import ScenarioLike, check_choice, check_integer
 
-
-@dataclass(frozen=True)
-class Evaluation:
-    """A policy's cost.
-
-    Attributes:
-        cost: J = (1 − γ) / N · E[Σ_k γ^k Σ_i cost], from all ages at 1.
-        half_width: half the 99% confidence interval; 0.0 when exact.
-        method: "exact" or "simulate".
-        seed: the seed of the simulated luck; None when exact.
-        samples: each simulated episode's cost; None when exact.
-    """
-
-    cost: float
-    half_width: float
-    method: str
-    seed: int | None = None
-    samples: NDArray[np.float64] | None = field(default=None, repr=False, compare=False)
-    _scenario: Scenario | None = field(default=None, repr=False, compare=False)
+# Each warm-up is this many times as long as the one that was too short.
+_WARM_UPS = (1, 3, 9, 27)
 
 
-class Reference(NamedTuple):
-    """What gaps are measured from: J, and whether it is "optimal" or a "lower_bound"."""
-
-    cost: float
-    kind: str
-
-    def gap_percent(self, cost: float) -> float:
-        """Return by how many percent `cost` exceeds this."""
-        return 100 * (cost - self.cost) / self.cost
-
-
-def _half_width(samples: NDArray[np.float64]) -> float:
-    count = len(samples)
-    return float(stdtrit(count - 1, 0.995) * samples.std(ddof=1) / np.sqrt(count))
+def default_episodes(scenario: Scenario) -> int:
+    """Return how many episodes `evaluate` simulates unless it is told."""
+    if scenario.gamma == 1:
+        return min(max(2000 // scenario.n_sources, 20), 200)
+    if is_papers_model(scenario):
+        return 10_000
+    return min(max(200_000 // scenario.n_sources, 200), 10_000)
 
 
 def evaluate(
     policy: Any,
     scenario: ScenarioLike,
     method: str = "auto",
-    episodes: int = 10_000,
+    episodes: int | None = None,
     seed: int = 0,
     slots: int | None = None,
+    estimator: str = "auto",
 ) -> Evaluation:
-    """Return the infinite-horizon cost J of a policy.
+    """Return the infinite-horizon cost J that a policy has in its owner's Gymnasium loop.
+
+    A policy that is seen to need more than the environment's own observations and actions is
+    refused; score it with a `GapMeter`.
 
     Args:
         policy: a reference policy or its name; anything with Stable-Baselines3's `predict`, in any
             action mode; or a function from one observation to an action.
         method: "exact", "simulate", or "auto", which is exact where the state space is small and
-            the policy allows it.
-        episodes: how many to simulate.
+            the policy allows it. At γ = 1, "auto" is exact only for reference policies.
+        episodes: how many to simulate. By default 10,000; fewer for many sources beyond the
+            paper's model, and 20 to 200 at γ = 1.
         seed: picks the simulation's luck, which is the same for every policy.
         slots: the length of a simulated episode; by default, until γ^slots is 1e-8. The last
-            slot's cost stands for all later ones.
+            slot's cost stands for all later ones. At γ = 1, the slots after the warm-up.
+        estimator: "regret" takes the shared luck out with the bound's values, "plain" averages
+            the episodes' costs, and "auto" is "regret" wherever there is a bound.
     """
     loaded = load_scenario(scenario)
     check_choice("method", method, ("auto", "exact", "simulate"))
+    check_choice("estimator", estimator, ESTIMATORS)
+    episodes = default_episodes(loaded) if episodes is None else episodes
     episodes = check_integer("episodes", episodes, 2, MAX_EPISODES)
     seed = check_integer("seed", seed, 0)
     if slots is not None:
@@ -84,44 +77,70 @@ def evaluate(
     for source in loaded.classes()[0]:
         check_source(source)
     controller = controller_for(policy, loaded)
-    solved = isinstance(controller, CentralPolicy)
-    if method == "exact" or (method == "auto" and (solved or exact.is_routine(loaded))):
+    if method == "exact" or (method == "auto" and _is_routinely_exact(controller)):
         try:
-            return Evaluation(exact.exact_cost(controller, loaded), 0.0, "exact", _scenario=loaded)
+            return Evaluation(exact.exact_cost(controller), 0.0, "exact", _scenario=loaded)
         except NotStationaryError as error:
             if method == "exact":
                 raise ValueError(
                     f"this policy cannot be evaluated exactly, since {error}; use method='simulate'"
-                ) from None
-    samples = simulate_costs(controller, loaded, episodes, slots or horizon(loaded.gamma), seed)
-    return Evaluation(
-        float(samples.mean()), _half_width(samples), "simulate", seed, samples, loaded
+                ) from error.__cause__
+    if loaded.gamma == 1:
+        ledger = ledger_for(loaded, estimator)
+        return _long_run(controller, ledger, episodes, slots or LONG_RUN_SLOTS, seed)
+    slots = slots or horizon(loaded.gamma)
+    if is_short(loaded.gamma, slots):
+        warnings.warn(
+            f"slots={slots} is short for gamma={loaded.gamma}: the last slot stands for "
+            f"{loaded.gamma**slots:.2g} of J, and the interval leaves that error out",
+            stacklevel=2,
+        )
+    ledger = ledger_for(loaded, estimator)
+    return summarise(
+        simulate(controller, ledger, episodes, 0, slots, seed), loaded, ledger, seed, 0
     )
 
 
-def paired_difference(first: Evaluation, second: Evaluation) -> tuple[float, float]:
-    """Return J(first) − J(second) and half its 99% interval, which the shared luck narrows."""
-    if first._scenario != second._scenario:
-        raise ValueError("paired evaluations need the same scenario")
-    if first.samples is None or second.samples is None:
-        return first.cost - second.cost, first.half_width + second.half_width
-    if (first.seed, len(first.samples)) != (second.seed, len(second.samples)):
-        raise ValueError("paired evaluations need the same seed and the same number of episodes")
-    return first.cost - second.cost, _half_width(first.samples - second.samples)
+def _is_routinely_exact(controller: Controller) -> bool:
+    # With no discount, a trap that no real run reaches would set a network's exact limit.
+    trusted = controller.is_reference or controller.scenario.gamma < 1
+    return controller.known_cost is not None or (trusted and exact.is_routine(controller.scenario))
+
+
+def _long_run(
+    controller: Controller, ledger: Ledger | None, episodes: int, slots: int, seed: int
+) -> Evaluation:
+    """Lengthen the warm-up until the two halves of what follows it agree."""
+    for factor in _WARM_UPS:
+        warm_up = factor * first_warm_up(controller.scenario)
+        books = simulate(controller, ledger, episodes, warm_up, slots, seed)
+        if has_settled(books, figure_of(ledger), scale_of(books)):
+            break
+    else:
+        warnings.warn(
+            f"the cost was still drifting after a warm-up of {warm_up} slots, so this is the mean "
+            f"of the next {slots} and not the long-run J. With no cap on the ages, J may be "
+            "infinite",
+            stacklevel=3,
+        )
+    return summarise(books, controller.scenario, ledger, seed, warm_up)
 
 
 def has_optimum(scenario: Scenario) -> bool:
     """Whether gaps on this scenario are measured from the exact optimum."""
-    return exact.is_routine(scenario) if scenario.is_single else joint_optimum.is_routine(scenario)
+    if scenario.n_sources == 1:
+        return exact.is_routine(scenario)
+    return not scenario.has_hidden_links and joint_optimum.is_routine(scenario)
 
 
 @lru_cache(maxsize=32)
-def _reference(scenario: Scenario) -> Reference:
-    if has_optimum(scenario):
-        return Reference(exact.exact_cost(make_policy("optimal", scenario), scenario), "optimal")
-    return Reference(lower_bound(scenario), "lower_bound")
+def _optimum(scenario: Scenario) -> float:
+    return exact.exact_cost(make_policy("optimal", scenario))
 
 
 def reference(scenario: ScenarioLike) -> Reference:
     """Return the optimal J where it takes about a minute at most, and else the lower bound."""
-    return _reference(load_scenario(scenario))
+    loaded = load_scenario(scenario)
+    if has_optimum(loaded):
+        return Reference(_optimum(loaded), "optimal")
+    return Reference(lower_bound(loaded), "lower_bound")

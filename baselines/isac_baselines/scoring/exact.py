@@ -1,169 +1,185 @@
-"""The exact J of a policy, by the cheapest route that its structure allows."""
+"""The exact J of a policy, by the cheapest route that it offers."""
 
 import math
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from isac_baselines.chains.chain import moves_of
 from isac_baselines.joint import evaluation as joint_evaluation
-from isac_baselines.policies.reference import (
-    TOLERANCE,
-    CentralPolicy,
-    LagrangianPolicy,
-    Policy,
-    RandomPolicy,
-    RankingPolicy,
-    RoundRobinPolicy,
-    UniformPolicy,
-)
-from isac_baselines.scoring.controllers import Controller, ForeignPolicy, NotStationaryError
-from isac_baselines.scoring.simulation import horizon, slot_weights
-from isac_baselines.solvers.ages import AgeModel, age_model, blank_values, policy_iteration
-from isac_baselines.solvers.limits import MAX_SOLVE_CAP, check_memory
-from isac_baselines.solvers.states import state_ages, successors
-from isac_baselines.solvers.truncation import cap_of, capped, solver_cap
-from isac_gym import IDLE, SENSE, Scenario, Source
-from isac_gym.compiled import in_threads, kernel
-from isac_gym.interface import slot_cost
+from isac_baselines.policies.base import Controller, Modes, NotStationaryError, Rota
+from isac_baselines.policies.catalogue import lacks_a_cap
+from isac_baselines.policies.tables import TOLERANCE
+from isac_baselines.scoring.books import slot_weights
+from isac_baselines.scoring.simulation import horizon
+from isac_baselines.solvers.limits import MAX_SOLVE_CAP, check_memory, checked_table
+from isac_baselines.solvers.rows import Rows, row_count
+from isac_baselines.solvers.solver import Solver, chain_cost
+from isac_baselines.solvers.states import state_count
+from isac_baselines.solvers.truncation import capped
+from isac_gym import Scenario
+from isac_gym.compiled import Batch, in_threads, kernel
+from isac_gym.interface import Layout, Table
 
 _CHUNK = 2**16
+# At γ = 1, the limit is set beside the mean of a run of this length.
+_LONG_RUN = 10_000
 
 
 class _OrderMattersError(Exception):
     """Equal sources cannot be merged after all."""
 
 
+def _finite(scenario: Scenario, position: int) -> Any:
+    return capped(scenario.sources[position], scenario.gamma, TOLERANCE)
+
+
 def is_routine(scenario: Scenario) -> bool:
     """Whether the state space is small enough for `method="auto"` to be exact."""
-    if scenario.is_single:
-        return cap_of(capped(scenario.sources[0], scenario.gamma, TOLERANCE)) <= MAX_SOLVE_CAP
+    if scenario.has_hidden_links or lacks_a_cap(scenario):
+        return False
+    if scenario.n_sources == 1:
+        return row_count(_finite(scenario, 0)) <= state_count(MAX_SOLVE_CAP)
     return joint_evaluation.is_routine(scenario)
 
 
-def _arm(source: Source, gamma: float) -> AgeModel:
-    finite = capped(source, gamma, TOLERANCE)
-    cap = solver_cap(finite, gamma, TOLERANCE, MAX_SOLVE_CAP, "exact evaluation")
-    check_memory(f"exact evaluation at a cap of {cap}", 50 * cap**2, "use method='simulate'")
-    return age_model(source, gamma, cap)
+def _states(scenario: Scenario, source: Any, start: int, stop: int) -> np.ndarray:
+    """Return these rows of a finite source as a state shaped (parts, rows, 1)."""
+    return Rows([source], Layout([scenario]).parts).state(np.arange(start, stop)[:, None])
 
 
-def requested_modes(controller: Controller, ages: np.ndarray, slot: int = 0) -> np.ndarray:
-    """Return the modes that a deterministic controller asks for at these ages."""
-    if isinstance(controller, ForeignPolicy):
-        return controller.requested(ages)
-    members = ages.shape[1]
-    return controller._modes(ages, np.full(members, slot), np.zeros(members, np.uint64))
-
-
-def single_actions(controller: Controller, cap: int, slot: int = 0) -> np.ndarray:
-    """Return a single-source controller's action for each row; the repair of idling is sensing."""
-    ages = np.array(state_ages(cap), dtype=np.int32)[..., None]
-    chunks = (ages[:, start : start + _CHUNK].copy() for start in range(0, ages.shape[1], _CHUNK))
-    modes = np.concatenate([requested_modes(controller, chunk, slot) for chunk in chunks])[:, 0]
-    return np.where(modes == IDLE, SENSE, modes).astype(np.int8)
-
-
-def _single_cost(controller: Controller, scenario: Scenario) -> float:
-    arm = _arm(scenario.sources[0], scenario.gamma)
-    policy, value = np.zeros((arm.cap + 1, arm.cap + 1), np.int8), blank_values(arm.cap)
-    policy[state_ages(arm.cap)] = single_actions(controller, arm.cap)
-    policy_iteration(arm, policy, value, 0)
-    return (1 - arm.gamma) * float(value[1, 1])
+def single_actions(controller: Controller, cap: int | None = None) -> Modes:
+    """Return a one-source controller's mode in each row, after any repair, for ages up to `cap`."""
+    scenario = controller.scenario
+    source = _finite(scenario, 0) if cap is None else replace(scenario.sources[0], max_age=cap)
+    rows = row_count(source)
+    chunks = (
+        _states(scenario, source, at, min(at + _CHUNK, rows)) for at in range(0, rows, _CHUNK)
+    )
+    modes = np.concatenate([controller.fixed_modes(chunk) for chunk in chunks])[:, 0]
+    if scenario.is_single:
+        modes[modes == len(scenario.modes) - 1] = 0
+    return modes
 
 
 @kernel
 def _propagate(
-    arm: AgeModel,
-    following: np.ndarray,
-    monitor_age: np.ndarray,
-    mode_chance: np.ndarray,
-    served: np.ndarray,
-    weights: np.ndarray,
+    table: Table, mode_chances: np.ndarray, turns: np.ndarray, weights: np.ndarray
 ) -> float:
-    """Return the J of a source served in slot k with chance `served[k]`, whatever its state.
+    """Return the weighted cost of a source served in slot k with chance `turns[k % period]`.
 
-    `mode_chance[layer, row, mode]` gives the mode; the last layer holds for all later slots.
+    `mode_chances[layer, row, mode]` gives the mode then; the last layer holds for later slots.
     """
-    size = len(following)
-    mass, later, total = np.zeros(size), np.zeros(size), 0.0
-    mass[0] = 1.0
-    for slot in range(len(weights)):
-        layer = min(slot, len(mode_chance) - 1)
-        for row in range(min(size, (slot + 1) * (slot + 2) // 2)):
-            lost, mass[row] = mass[row], 0.0
-            if lost < 1e-30:
-                continue
-            here, spent = lost, 0.0
-            for mode in range(3):
-                chance = served[slot] * mode_chance[layer, row, mode]
-                spent += chance * arm.cost[mode]
-                won = here * chance * arm.success[mode]
-                later[following[row, mode]] += won
-                lost -= won
-            later[following[row, IDLE]] += lost
-            total += weights[slot] * here * slot_cost(monitor_age[row], arm.weight, spent)
+    mass, later, total = table.start.copy(), np.zeros_like(table.start), 0.0
+    idle, reach = table.costs.shape[1] - 1, np.flatnonzero(table.start)[-1] + 1
+    for slot, weight in enumerate(weights):
+        layer, turn = min(slot, len(mode_chances) - 1), turns[slot % len(turns)]
+        rows, reach = reach, 0
+        for row in range(rows):
+            here, mass[row] = mass[row], 0.0
+            for mode in range(idle + 1 if here > 1e-30 else 0):
+                share = here * (turn * mode_chances[layer, row, mode] + (1 - turn) * (mode == idle))
+                if share > 0:
+                    total += weight * share * table.costs[row, mode]
+                    for k in moves_of(table, row, mode):
+                        later[table.targets[k]] += share * table.chances[k]
+                        reach = max(reach, table.targets[k] + 1)
         mass, later = later, mass
     return total
 
 
-def _independent_cost(policy: Policy, scenario: Scenario) -> float:
-    """Return J where the schedule ignores the state, so that each source moves on its own."""
-    n, budget = scenario.n_sources, scenario.budget
-    weights = slot_weights(scenario.gamma, horizon(scenario.gamma, 1e-13))
-    turns = isinstance(policy, RoundRobinPolicy)
-    labels = scenario.classes()[1]
-    # Equal sources have equal costs, unless they take turns.
-    _, positions, counts = np.unique(
-        range(n) if turns else labels, return_index=True, return_counts=True
+def _periodic_cost(table: Table, mode_chances: np.ndarray, turns: np.ndarray) -> float:
+    """Return the long-run mean of `_propagate`'s source, on a copy of its table for each phase."""
+    period, rows, moves = len(turns), table.n_rows, len(table.targets)
+    check_memory("exact evaluation", 150.0 * period * moves, "use method='simulate'")
+    phases = np.arange(period)[:, None]
+    copies = Table(
+        np.tile(table.costs, (period, 1)),
+        np.append(table.offsets[:-1] + phases * moves, period * moves),
+        (table.targets + (phases + 1) % period * rows).astype(np.int32).ravel(),
+        np.tile(table.chances, period),
+        np.pad(table.start, (0, (period - 1) * rows)),
     )
-
-    def cost(position: int) -> float:
-        arm = _arm(scenario.sources[position], scenario.gamma)
-        m, b = state_ages(arm.cap)
-        if isinstance(policy, LagrangianPolicy):
-            layers = range(len(policy.tables.mode))
-            mode_chance = np.eye(3)[np.array([single_actions(policy, arm.cap, k) for k in layers])]
-        elif isinstance(policy, RankingPolicy):
-            cap = policy.tables.caps[position]
-            own_m, own_b = np.minimum(m, cap), np.minimum(b, cap)
-            rows = policy.tables.offset[position] + own_m * (own_m - 1) // 2 + own_b - 1
-            mode_chance = np.eye(3)[policy.tables.mode[:, rows]]
-        else:
-            mode_chance = np.full((1, len(m), 3), 1 / 3)
-        served = np.full(len(weights), budget / n)
-        if turns:
-            served = 1.0 * ((position - np.arange(len(weights)) * budget) % n < budget)
-        return _propagate(arm, successors(arm.cap), m, mode_chance, served, weights)
-
-    return math.fsum(counts * np.array(in_threads(cost, positions.tolist()))) / n
+    chances = turns[:, None, None] * mode_chances[-1]
+    chances[..., -1] += 1 - turns[:, None]
+    return chain_cost(copies, 1.0, chances.reshape(period * rows, -1))
 
 
-def _ranking_cost(policy: RankingPolicy, scenario: Scenario) -> float:
+def _rota_cost(rota: Rota, scenario: Scenario) -> float:
+    alike: dict[tuple[int, bytes], list[int]] = {}
+    for position, label in enumerate(scenario.classes()[1]):
+        alike.setdefault((label, rota.turns(position).tobytes()), []).append(position)
+
+    def cost(positions: list[int]) -> float:
+        source, turns = _finite(scenario, positions[0]), rota.turns(positions[0])
+        table = checked_table(source)
+        chances = rota.modes(positions[0], _states(scenario, source, 0, table.n_rows))
+        if scenario.gamma == 1:
+            return len(positions) * _periodic_cost(table, chances, turns)
+        weights = slot_weights(scenario.gamma, horizon(scenario.gamma, 1e-13))
+        return len(positions) * float(_propagate(table, chances, turns, weights))
+
+    return math.fsum(in_threads(cost, alike.values())) / scenario.n_sources
+
+
+def _warn_of_a_trap(limit: float, mean: float) -> None:
+    if abs(limit - mean) > 0.01 * max(abs(limit), abs(mean)):
+        warnings.warn(
+            f"the exact limit of this policy's mean cost is {limit:.6g}, but a run of {_LONG_RUN} "
+            f"slots would show {mean:.6g}: it has a trap, often at the cap, that takes very long "
+            "to reach. method='simulate' gives what a long run shows",
+            stacklevel=5,
+        )
+
+
+def _single_cost(controller: Controller) -> float:
+    gamma, source = controller.scenario.gamma, _finite(controller.scenario, 0)
+    table = checked_table(source)
+    modes = single_actions(controller)
+    value, gain = Solver(table, gamma).evaluate(modes)
+    if gain is None:
+        return float((1 - gamma) * table.start @ value)
+    limit = float(table.start @ gain)
+    if not controller.is_reference:
+        run = np.eye(table.n_modes)[modes][None], np.ones(1), slot_weights(1, _LONG_RUN)
+        _warn_of_a_trap(limit, _propagate(table, *run))
+    return limit
+
+
+def _joint_cost(controller: Controller) -> float:
     """Merge equal sources if the policy treats them alike in every state that it reaches."""
+    scenario = controller.scenario
 
-    def alike(ages: np.ndarray) -> np.ndarray:
-        modes = requested_modes(policy, ages)
-        if policy.order_matters(ages, modes):
+    def alike(state: np.ndarray) -> np.ndarray:
+        modes = controller.fixed_modes(state)
+        if controller.order_matters(state, modes):
             raise _OrderMattersError
         return modes
 
-    try:
-        return joint_evaluation.joint_cost(scenario, alike, symmetric=True)
-    except _OrderMattersError:
-        return joint_evaluation.joint_cost(scenario, lambda ages: requested_modes(policy, ages))
+    if scenario.gamma == 1 and not controller.is_reference:
+        limit, mean = joint_evaluation.joint_chain_cost(scenario, controller.fixed_modes, _LONG_RUN)
+        _warn_of_a_trap(limit, mean)
+        return limit
+    if controller.merges:
+        with suppress(_OrderMattersError):
+            return joint_evaluation.joint_cost(scenario, alike, symmetric=True)
+    return joint_evaluation.joint_cost(scenario, controller.fixed_modes)
 
 
-def exact_cost(controller: Controller, scenario: Scenario) -> float:
+def exact_cost(controller: Controller) -> float:
     """Return the exact J, or raise `NotStationaryError` or `TooLargeError`."""
-    if isinstance(controller, CentralPolicy):
-        return controller.optimum.cost
-    if isinstance(controller, LagrangianPolicy):
-        if not scenario.is_single:
-            raise NotStationaryError("its prices change from slot to slot")
-        return _independent_cost(controller, scenario)
-    if scenario.is_single and not isinstance(controller, UniformPolicy):
-        return _single_cost(controller, scenario)
-    if isinstance(controller, RandomPolicy | RoundRobinPolicy | UniformPolicy):
-        return _independent_cost(controller, scenario)
-    if isinstance(controller, RankingPolicy):
-        return _ranking_cost(controller, scenario)
-    return joint_evaluation.joint_cost(scenario, lambda ages: requested_modes(controller, ages))
+    scenario = controller.scenario
+    if controller.known_cost is not None:
+        return controller.known_cost
+    if scenario.has_hidden_links:
+        raise NotStationaryError("the scenario's links are hidden")
+    if (rota := controller.rota()) is not None:
+        return _rota_cost(rota, scenario)
+    if scenario.n_sources == 1:
+        return _single_cost(controller)
+    # Ask once before the joint states are sized: that a policy has no table is the first news.
+    controller.fixed_modes(Batch([scenario], 1).state)
+    return _joint_cost(controller)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from isac_baselines.scoring.controllers import controller_for
+from isac_baselines.foreign.driver import controller_for
 from isac_baselines.scoring.simulation import MAX_EPISODES, Step, run_episodes
 from isac_baselines.solvers.limits import MAX_SLOTS
 from isac_gym import COMM, JOINT, load_scenario
@@ -38,7 +38,7 @@ def _tally(
     monitor_age: np.ndarray,
     modes: np.ndarray,
     success: np.ndarray,
-    observation: np.ndarray,
+    next_age: np.ndarray,
     caps: np.ndarray,
     ages: np.ndarray,
     peaks: np.ndarray,
@@ -50,7 +50,7 @@ def _tally(
             ages[age] += 1
             uses[i, mode] += 1
             delivered = success[member, i] & ((mode == COMM) | (mode == JOINT))
-            peaks[age] += delivered & (observation[member, 2 * i] < min(age + 1, caps[i]))
+            peaks[age] += delivered & (next_age[member, i] < min(age + 1, caps[i]))
 
 
 def age_metrics(
@@ -62,19 +62,22 @@ def age_metrics(
 ) -> AgeMetrics:
     """Simulate any policy that `evaluate` takes, for `slots` slots from all ages at 1."""
     loaded = load_scenario(scenario)
+    if not loaded.has_ages:
+        raise ValueError("age_metrics needs sources with ages, and an Arm has none; use evaluate")
     episodes = check_integer("episodes", episodes, 1, MAX_EPISODES)
     slots = check_integer("slots", slots, 1, MAX_SLOTS)
     seed = check_integer("seed", seed, 0)
     caps = age_caps([loaded])[0]
 
-    def count(steps: Iterator[Step]) -> tuple[np.ndarray, ...]:
+    def count(members: int, steps: Iterator[Step]) -> tuple[np.ndarray, ...]:
         # No age can pass the number of slots.
         totals = (*np.zeros((2, slots + 1), np.int64), np.zeros((loaded.n_sources, 4), np.int64))
-        for monitor_age, modes, slot in steps:
-            _tally(monitor_age, modes, slot.success, slot.observation, caps, *totals)
+        for moment, modes, slot in steps:
+            later = slot.observation[:, :: len(loaded.fields)]
+            _tally(moment.state[0], modes, slot.success, later, caps, *totals)
         return totals
 
-    counts = run_episodes(controller_for(policy, loaded), loaded, episodes, slots, seed, count)
+    counts = run_episodes(controller_for(policy, loaded), episodes, slots, seed, count)
     ages, peaks, uses = (np.sum(part, axis=0) for part in zip(*counts, strict=True))
     total, age = int(ages.sum()), np.arange(slots + 1)
     costs = np.array([source.cost for source in loaded.sources])

@@ -6,16 +6,27 @@ from typing import TypeVar
 
 import numpy as np
 
-from isac_baselines.policies.reference import Policy
-from isac_baselines.scoring.controllers import Controller, next_modes
+from isac_baselines.beliefs.tracking import hidden_links
+from isac_baselines.policies.base import Controller, Modes, Moment
+from isac_baselines.scoring.books import (
+    PLAIN,
+    REGRET,
+    Books,
+    book,
+    drift_weights,
+    merged,
+    slot_regrets,
+    slot_sums,
+    slot_weights,
+)
+from isac_baselines.scoring.ledger import Ledger
 from isac_baselines.solvers.limits import MAX_SLOTS
-from isac_gym import Scenario
 from isac_gym.compiled import Batch, Slot, in_threads, shares, spread_seed, streams_from
 from isac_gym.interface import TooLargeError
 
 Summary = TypeVar("Summary")
-# A slot's monitor ages before the move, its modes, and what the move gave.
-Step = tuple[np.ndarray, np.ndarray, Slot]
+# A slot before the move, its modes, and what the move gave.
+Step = tuple[Moment, Modes, Slot]
 
 MAX_EPISODES = 10**8
 # Sources in one batch: enough to hide the cost of a call, few enough to stay in the cache.
@@ -23,7 +34,7 @@ _BATCH_SOURCES = 2**15
 
 
 def horizon(gamma: float, weight: float = 1e-8) -> int:
-    """Return the number of slots after which only `weight` of J is left."""
+    """Return the number of slots after which only `weight` of a discounted J is left."""
     slots = max(1, math.ceil(math.log(weight) / math.log(gamma)))
     if slots > MAX_SLOTS:
         raise TooLargeError(
@@ -32,49 +43,67 @@ def horizon(gamma: float, weight: float = 1e-8) -> int:
     return slots
 
 
-def slot_weights(gamma: float, slots: int) -> np.ndarray:
-    """Return each slot's weight in J. The last stands for all later ones, so they sum to 1."""
-    weights = (1 - gamma) * gamma ** np.arange(slots)
-    weights[-1] /= 1 - gamma
-    return weights
-
-
 def run_episodes(
     controller: Controller,
-    scenario: Scenario,
     episodes: int,
     slots: int,
     seed: int,
-    summarise: Callable[[Iterator[Step]], Summary],
+    summarise: Callable[[int, Iterator[Step]], Summary],
 ) -> list[Summary]:
-    """Run the episodes in batches, and return a summary of each batch's steps, in order."""
-    first_seed = spread_seed(seed)
-    batches = math.ceil(episodes * scenario.n_sources / _BATCH_SOURCES)
+    """Run the episodes in batches, and summarise each batch's size and steps, in order."""
+    scenario, first_seed = controller.scenario, spread_seed(seed)
+    batches, links = (
+        math.ceil(episodes * scenario.n_sources / _BATCH_SOURCES),
+        hidden_links(scenario),
+    )
 
     def steps(start: int, stop: int) -> Iterator[Step]:
-        batch, state = Batch([scenario], stop - start), None
+        batch, belief = Batch([scenario], stop - start), links and links.first(stop - start)
         batch.stream[:] = streams_from(range(first_seed + start, first_seed + stop))
+        choose = controller.driver(batch.stream.copy(), slots)
+        batch.restart()
         for slot in range(slots):
-            monitor_age = batch.ages[0].copy()
-            modes, state = next_modes(controller, batch, slot, state)
-            yield monitor_age, modes, batch.step(modes)
+            moment = Moment(batch.state.copy(), np.full(batch.members, slot), batch.stream, belief)
+            modes = choose(moment)
+            yield moment, modes, batch.step(modes)
+            belief = links and links.after(moment.belief, batch.state)
 
     def run(part: tuple[int, int]) -> Summary:
-        return summarise(steps(*part))
+        return summarise(part[1] - part[0], steps(*part))
 
     parts = shares(episodes, batches)
     # Other people's policies are not known to be safe in threads.
-    return in_threads(run, parts) if isinstance(controller, Policy) else list(map(run, parts))
+    return in_threads(run, parts) if controller.is_reference else list(map(run, parts))
 
 
-def simulate_costs(
-    controller: Controller, scenario: Scenario, episodes: int, slots: int, seed: int
-) -> np.ndarray:
-    """Return the discounted cost of each episode, on the scale of J."""
-    weights = slot_weights(scenario.gamma, slots)
+def simulate(
+    controller: Controller,
+    ledger: Ledger | None,
+    episodes: int,
+    warm_up: int,
+    slots: int,
+    seed: int,
+) -> Books:
+    """Return the books of the `slots` slots that follow each episode's warm-up."""
+    scenario = controller.scenario
+    weights, signs = slot_weights(scenario.gamma, slots), drift_weights(slots)
 
-    def discounted(steps: Iterator[Step]) -> np.ndarray:
-        terms = (-weight * slot.reward for weight, (_, _, slot) in zip(weights, steps, strict=True))
-        return np.asarray(sum(terms))
+    def keep(members: int, steps: Iterator[Step]) -> Books:
+        totals, drifts, figures = np.zeros((3, 2, members))
+        by_slot, sums, page = np.zeros((2, slots)), np.zeros(3), np.zeros(members, np.int64)
+        by_mode = np.zeros((1, scenario.n_sources, len(scenario.modes)))
+        for slot, (moment, modes, outcome) in enumerate(steps, -warm_up):
+            if slot < 0:
+                continue
+            figures[PLAIN] = -outcome.reward
+            if ledger is not None:
+                terms, figures[REGRET] = slot_regrets(ledger, scenario, moment, modes)
+                book(terms, modes, np.full(members, weights[slot]), page, by_mode)
+                sums += slot_sums(figures[REGRET])
+            totals += weights[slot] * figures
+            by_slot[:, slot] = weights[slot] * figures.sum(axis=1)
+            if scenario.gamma == 1:
+                drifts += signs[slot] * figures
+        return Books(totals, drifts, by_slot, by_mode[0], sums)
 
-    return np.concatenate(run_episodes(controller, scenario, episodes, slots, seed, discounted))
+    return merged(run_episodes(controller, episodes, warm_up + slots, seed, keep))

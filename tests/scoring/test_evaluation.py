@@ -82,13 +82,13 @@ def test_simulation_agrees_with_the_exact_cost(name, scenario):
     exact = evaluate(name, scenario)
     assert simulated.half_width < 0.01 * exact.cost
     assert abs(simulated.cost - exact.cost) < 1.3 * (simulated.half_width + exact.half_width + 1e-7)
-    assert exact.method == "exact" or name == "lagrangian"
+    assert exact.method == "exact" or name in ("lagrangian", "blind")
 
 
-def test_the_intervals_cover_99_percent():
+def test_the_plain_intervals_cover_99_percent():
     exact = evaluate("greedy", TINY).cost
     policy = make_policy("greedy", TINY)
-    results = [evaluate(policy, TINY, "simulate", 200, seed, slots=30) for seed in range(400)]
+    results = [evaluate(policy, TINY, "simulate", 200, seed, 30, "plain") for seed in range(400)]
     errors = np.array([(r.cost - exact) / r.half_width for r in results])
     assert errors.std() == pytest.approx(1 / 2.576, rel=0.12)
 

@@ -1,0 +1,114 @@
+"""One class of sources on its own, paying prices for service in place of sharing a budget."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from isac_baselines.beliefs.grid import grid_table, has_grid
+from isac_baselines.bound.backups import back_up, reached_rows, relaxed
+from isac_baselines.solvers.limits import check_memory, checked_table
+from isac_baselines.solvers.rows import row_count
+from isac_baselines.solvers.solver import Optimum, Solver
+from isac_gym.interface import Table
+
+# At γ = 1, a lower long-run cost is worth about this many slots of it when sources are ranked.
+_LONG_RUN = 1e6
+# The unit of the prices is read off the rows that this many slots reach.
+_EARLY_SLOTS = 4
+
+
+class Layers(NamedTuple):
+    """Each row's value, gain over idling before the price, and best mode, by [slot, row]."""
+
+    value: NDArray[np.float64]
+    gain: NDArray[np.float64]
+    mode: NDArray[np.int8]
+
+
+def planned_rows(source: Any, points: int) -> int:
+    """Return the rows of `planned_table`, without building it."""
+    return row_count(source) // 2 * points if has_grid(source) else row_count(source)
+
+
+def planned_table(source: Any, points: int) -> Table:
+    """Return the table on which a finite source is planned; `points` is its grid's size."""
+    if not has_grid(source):
+        return checked_table(source)
+    what = f"a grid of {points} beliefs at a cap of {source.max_age}"
+    check_memory(what, 2000.0 * planned_rows(source, points), "lower max_age")
+    return grid_table(source, points)
+
+
+def layers(table: Table, gamma: float, prices: np.ndarray, tail: Optimum) -> Layers:
+    """Work back from the tail's optimum, whose own layer is the last."""
+    shape = len(prices), table.n_rows
+    check_memory("the bound's tables", 17.0 * shape[0] * shape[1], "lower max_age")
+    found = Layers(np.empty(shape), np.empty(shape), np.empty(shape, np.int8))
+    later = tail.value
+    if tail.gain is not None and np.ptp(tail.gain) > 1e-9 * np.abs(tail.gain).max():
+        later = later + _LONG_RUN * tail.gain
+    for slot in reversed(range(len(prices))):
+        back_up(table, gamma, prices[slot], 0.0, later, *(part[slot] for part in found))
+        if slot == len(prices) - 1:
+            found.value[slot] = tail.value
+        later = found.value[slot]
+    return found
+
+
+class PricedClass:
+    """Answers any prices with the class's optimal J and its use of the budget."""
+
+    def __init__(self, table: Table, gamma: float, slots: int) -> None:
+        self.table, self.gamma = table, gamma
+        self._solver = Solver(table, gamma)
+        self._reach = reached_rows(table, max(slots, _EARLY_SLOTS))
+        self._served = np.ones_like(table.costs)
+        self._served[:, -1] = 0
+        self.tail: Optimum | None = None
+
+    @cached_property
+    def unit(self) -> float:
+        """A typical size for a price: what one slot of idling adds to the cost of the next."""
+        table, rows = self.table, self._reach[_EARLY_SLOTS - 1]
+        ends = table.offsets[: rows * table.n_modes + 1]
+        ahead = table.chances[: ends[-1]] * table.costs[table.targets[: ends[-1]], -1]
+        changes = (
+            np.add.reduceat(ahead, ends[:-1]).reshape(rows, -1)[:, -1] - table.costs[:rows, -1]
+        )
+        changes = np.abs(changes[np.abs(changes) > 1e-12 * np.abs(table.costs[:rows, -1])])
+        return float(np.median(changes) if changes.size else np.ptp(table.costs) / 10)
+
+    @property
+    def cheapest(self) -> float:
+        """What the cheapest mode adds to the cost of idling, at the start."""
+        costs = self.table.costs
+        return float(self.table.start @ (costs[:, :-1].min(axis=1) - costs[:, -1]))
+
+    def optimise(self, price: float, idle: bool = True) -> Optimum:
+        """Return the optimum at one price for all slots, and keep it as `tail`."""
+        self.tail = self._solver.optimise(price, idle, self.tail and self.tail.policy)
+        return self.tail
+
+    def cost(self, value: np.ndarray, gain: np.ndarray | None) -> float:
+        """Return the J of values or, at γ = 1, of long-run means."""
+        return float(self.table.start @ ((1 - self.gamma) * value if gain is None else gain))
+
+    def __call__(self, prices: np.ndarray, width: float) -> tuple[float, np.ndarray]:
+        """Return J with the prices paid, and the mean activity under each price."""
+        tail = self.optimise(prices[-1])
+        served = self._solver.evaluate(tail.policy, self._served)
+        if len(prices) == 1:
+            return self.cost(tail.value, tail.gain), np.array([self.cost(*served)])
+        problem = self.table, self.gamma, self._reach, prices[:-1], width, tail.value
+        value, activity, mass = relaxed(*problem)
+        return (1 - self.gamma) * value, np.append(activity, (1 - self.gamma) * mass @ served[0])
+
+    def share_of_last_rows(self, prices: np.ndarray, count: int, idle: bool) -> float:
+        """Return the weight in J of the tail's slots that are spent in the last `count` rows."""
+        tail, marked = self.optimise(prices[-1], idle), np.zeros_like(self._served)
+        marked[-count:] = 1
+        mass = relaxed(self.table, self.gamma, self._reach, prices[:-1], 0.0, tail.value)[2]
+        visits = mass @ self._solver.evaluate(tail.policy, marked)[0]
+        return float((1 - self.gamma) * self.gamma ** (len(prices) - 1) * visits)

@@ -1,0 +1,127 @@
+"""The policies that plan ahead: by an index, by the bound's prices, or by the whole problem."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from isac_baselines.beliefs.lookahead import best_gains
+from isac_baselines.bound.relaxation import belief_values, relax, warn_of_a_hidden_cap
+from isac_baselines.joint.optimum import joint_optimum
+from isac_baselines.paper.awip import approximate_index, whittle_index
+from isac_baselines.policies.base import Modes, Moment, NotStationaryError, Policy, Rota
+from isac_baselines.policies.ranking import RankingPolicy
+from isac_baselines.policies.tables import Tables, by_row, tabulate
+from isac_baselines.solvers.truncation import KEPT_CAP
+from isac_gym import Scenario, Source
+
+
+class IndexPolicy(RankingPolicy):
+    """Whittle's index policy; under "at_most" it skips sources whose index is not positive."""
+
+    index: Any = staticmethod(whittle_index)
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        self.only_positive = scenario.budget_rule == "at_most"
+
+        def compute(source: Any) -> tuple[np.ndarray, np.ndarray]:
+            table = self.index(source, scenario.gamma)
+            return by_row(source, table.mode), by_row(source, table.index)
+
+        self.tables = tabulate(scenario, KEPT_CAP, compute)
+        warn_of_a_hidden_cap(scenario)
+
+    def _choices(self, moment: Moment) -> tuple[Modes, np.ndarray]:
+        return self.tables.read(moment)
+
+
+class ApproximateIndexPolicy(IndexPolicy):
+    """The same with AWIP's index."""
+
+    index = staticmethod(approximate_index)
+
+
+class LagrangianPolicy(RankingPolicy):
+    """Serves the sources that gain most, when later slots are charged at the bound's prices."""
+
+    counts_slots = True
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        self.only_positive = scenario.budget_rule == "at_most"
+        model = self._model()
+        relaxation = relax(model)
+        if self._links:
+            self.values = belief_values(relaxation)
+        else:
+            gain, mode = relaxation.gains()
+            self.tables = Tables(model, relaxation.sources, mode, gain)
+        warn_of_a_hidden_cap(model)
+
+    def _model(self) -> Scenario:
+        return self.scenario
+
+    def _choices(self, moment: Moment) -> tuple[Modes, np.ndarray]:
+        state, slot = moment.state, moment.slot
+        if self.scenario.has_ages and (self._links or len(self.tables.mode) > 1):
+            # An age of m takes m − 1 slots, which helps when the start was old or the count lost.
+            slot = np.maximum(slot, state[0].max(axis=1) - 1)
+        if not self._links:
+            return self.tables.read(moment._replace(slot=slot))
+        gains, modes = np.empty(state.shape[1:]), np.empty(state.shape[1:], np.int8)
+        room = np.empty(moment.belief.shape[2])
+        best_gains(self.values, self._links, slot, state, moment.belief, room, gains, modes)
+        return modes, gains
+
+    def fixed_modes(self, state: np.ndarray) -> Modes:
+        if not self._links and len(self.tables.mode) > 1:
+            raise NotStationaryError("its prices change from slot to slot")
+        return super().fixed_modes(state)
+
+    def rota(self) -> Rota | None:
+        if self._links or self.only_positive or self.scenario.budget < self.scenario.n_sources:
+            return None
+        choices = np.eye(len(self.scenario.modes))
+        return Rota(lambda _: np.ones(1), lambda *where: choices[self.tables.modes_of(*where)])
+
+
+def _at_mean_quality(source: Any) -> Any:
+    """Return a source with its link replaced by the link's long-run mean, from its own start."""
+    if not isinstance(source, Source) or source.link is None:
+        return source
+    # A chain that rests half of the time has the same long run, and no period.
+    steps = (np.eye(source.link.n_states) + source.link.transition) / 2
+    for _ in range(80):
+        steps = steps @ steps
+        steps /= steps.sum(axis=1, keepdims=True)
+    quality = np.minimum(source.link.start_chances() @ steps @ source.link.scales(), 1)
+    return replace(source, success=(quality * source.success).tolist(), link=None)
+
+
+class BlindPolicy(LagrangianPolicy):
+    """`lagrangian` for the model in which each link is at its long-run mean quality."""
+
+    reads_beliefs = False
+
+    def _model(self) -> Scenario:
+        classes, labels = self.scenario.classes()
+        means = [_at_mean_quality(source) for source in classes]
+        if all(mean is source for mean, source in zip(means, classes, strict=True)):
+            return self.scenario
+        return replace(self.scenario, sources=[means[label] for label in labels])
+
+
+class CentralPolicy(Policy):
+    """The centralised optimum."""
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        self.optimum = joint_optimum(scenario)
+
+    @property
+    def known_cost(self) -> float:
+        return self.optimum.cost
+
+    def _modes(self, moment: Moment) -> Modes:
+        return self.optimum.modes(moment.state)

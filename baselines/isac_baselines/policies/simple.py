@@ -1,0 +1,198 @@
+"""The policies whose schedule is a simple rule."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from isac_baselines.beliefs.tracking import Links, links_of
+from isac_baselines.policies.base import Modes, Moment, Policy, Rota
+from isac_baselines.policies.ranking import RankingPolicy, keep_top, policy_draws
+from isac_baselines.policies.tables import Tables, by_row, tabulate
+from isac_baselines.solvers.single import solve
+from isac_baselines.solvers.truncation import KEPT_CAP
+from isac_gym import COMM, IDLE, JOINT, Arm, Scenario
+from isac_gym.compiled import kernel
+from isac_gym.interface import AGE_LIMIT, advance, age_caps
+
+
+class OwnOptimumPolicy(RankingPolicy):
+    """Serves a source as it would best be served in every slot."""
+
+    def __init__(self, scenario: Scenario, seed: int, idle: bool = False) -> None:
+        super().__init__(scenario, seed)
+
+        def compute(source: Any) -> tuple[np.ndarray, np.ndarray]:
+            solution = solve(source, scenario.gamma, idle=idle)
+            modes = by_row(source, -solution.q if self._links else solution.action)
+            return modes, 1.0 * source.states[:, 0] if isinstance(source, Arm) else np.zeros(
+                len(modes)
+            )
+
+        most = AGE_LIMIT if scenario.is_single or idle else KEPT_CAP
+        self.tables = tabulate(scenario, most, compute)
+
+    def _choices(self, moment: Moment) -> tuple[Modes, np.ndarray]:
+        modes, first_field = self.tables.read(moment)
+        return modes, self._priority(moment, first_field)
+
+    def _priority(self, moment: Moment, first_field: np.ndarray) -> np.ndarray:
+        return first_field
+
+    def _own_modes(self, position: int, state: np.ndarray) -> np.ndarray:
+        assert isinstance(self.tables, Tables)
+        return np.eye(len(self.scenario.modes))[self.tables.modes_of(position, state)]
+
+
+class SoloPolicy(OwnOptimumPolicy):
+    """The optimum of one source."""
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed, idle=scenario.budget_rule == "at_most")
+
+
+class GreedyPolicy(OwnOptimumPolicy):
+    """Serves the highest first fields: the oldest at the monitor, whatever their weights."""
+
+    def _priority(self, moment: Moment, first_field: np.ndarray) -> np.ndarray:
+        return moment.state[0].astype(np.float64) if self.scenario.has_ages else first_field
+
+
+class RoundRobinPolicy(OwnOptimumPolicy):
+    """Serves the next M positions in each slot."""
+
+    counts_slots = True
+
+    def _priority(self, moment: Moment, first_field: np.ndarray) -> np.ndarray:
+        n, budget = self.scenario.n_sources, self.scenario.budget
+        wait = np.arange(n) - (moment.slot % n * budget % n)[:, None]
+        return ((wait >= 0) & (wait < budget) | (wait + n < budget)) * 1.0
+
+    def rota(self) -> Rota:
+        n, budget = self.scenario.n_sources, self.scenario.budget
+        firsts = np.arange(n // math.gcd(n, budget)) * budget
+        return Rota(lambda position: 1.0 * ((position - firsts) % n < budget), self._own_modes)
+
+
+class RandomPolicy(OwnOptimumPolicy):
+    """Serves M sources drawn uniformly."""
+
+    randomised = True
+
+    def _priority(self, moment: Moment, first_field: np.ndarray) -> np.ndarray:
+        return policy_draws(moment.stream, self.scenario.n_sources)  # type: ignore[no-any-return]
+
+    def rota(self) -> Rota:
+        share = np.array([self.scenario.budget / self.scenario.n_sources])
+        return Rota(lambda _: share, self._own_modes)
+
+
+class UniformPolicy(Policy):
+    """Serves M sources drawn uniformly, in modes drawn uniformly: no knowledge at all."""
+
+    randomised = True
+    reads_beliefs = False
+
+    def _modes(self, moment: Moment) -> Modes:
+        n, idle = self.scenario.n_sources, len(self.scenario.modes) - 1
+        draws = policy_draws(moment.stream, 2 * n)
+        modes = (idle * draws[:, n:]).astype(np.int8)
+        keep_top(draws[:, :n].copy(), self.scenario.budget, False, modes, idle)
+        return modes  # type: ignore[no-any-return]
+
+    def rota(self) -> Rota:
+        share = np.array([self.scenario.budget / self.scenario.n_sources])
+        active = len(self.scenario.modes) - 1
+        even = np.append(np.full(active, 1 / active), 0.0)
+        return Rota(lambda _: share, lambda _, state: np.tile(even, (1, state.shape[1], 1)))
+
+
+def _chance_now(links: Links, moment: Moment, mode: int) -> np.ndarray:
+    """Return each source's chance of success in a mode, as far as it can be known."""
+    wins = links.wins[links.labels, mode]
+    if moment.belief is not None:
+        return np.einsum("eil,il->ei", moment.belief, wins)  # type: ignore[no-any-return]
+    if len(moment.state) == 2:
+        return np.broadcast_to(wins[:, 0], moment.state.shape[1:])
+    return wins[np.arange(len(wins)), moment.state[2]]  # type: ignore[no-any-return]
+
+
+class MaxWeightPolicy(OwnOptimumPolicy):
+    """Serves the highest weight · p · h · (h + 2), for the best chance p of a delivery now."""
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        self.chances = links_of(*scenario.classes())
+        self.weights = np.array([source.weight for source in scenario.sources])
+
+    def _priority(self, moment: Moment, first_field: np.ndarray) -> np.ndarray:
+        chance = np.maximum(*(_chance_now(self.chances, moment, mode) for mode in (COMM, JOINT)))
+        age = moment.state[0] - 1.0
+        return self.weights * chance * age * (age + 2)  # type: ignore[no-any-return]
+
+
+@kernel
+def _delivery_savings(
+    state: np.ndarray, caps: np.ndarray, penalties: np.ndarray, firsts: np.ndarray
+) -> np.ndarray:
+    """Return by how much a delivery lowers the next penalty; `firsts` is -1 where that is m."""
+    savings = np.empty(state.shape[1:])
+    for member in range(len(savings)):
+        for i, first in enumerate(firsts):
+            ages = min(state[0, member, i], caps[i]), min(state[1, member, i], caps[i])
+            old, new = advance(*ages, IDLE, caps[i])[0], advance(*ages, COMM, caps[i])[0]
+            saving = (
+                old - new if first < 0 else penalties[first + old - 1] - penalties[first + new - 1]
+            )
+            savings[member, i] = saving
+    return savings
+
+
+class MyopicPolicy(RankingPolicy):
+    """Serves the highest savings over idling, in this slot's cost and the next one's.
+
+    For ages the saving has a closed form, which needs no cap.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        classes, labels = scenario.classes()
+        self.chances, self.caps = links_of(classes, labels), age_caps([scenario])[0]
+        penalties: list[Any] = [source.penalty or () for source in classes]
+        firsts = np.cumsum([0, *map(len, penalties)])
+        self.firsts = np.array([firsts[label] if penalties[label] else -1 for label in labels])
+        self.penalties = np.concatenate(penalties)
+        self.weights = np.array([source.weight for source in scenario.sources])
+        self.costs = np.array([source.cost for source in scenario.sources]).T
+
+    def _choices(self, moment: Moment) -> tuple[Modes, np.ndarray]:
+        worth = _delivery_savings(moment.state, self.caps, self.penalties, self.firsts)
+        worth *= self.scenario.gamma * self.weights
+        modes, best = np.zeros(worth.shape, np.int8), -self.costs[0]
+        for mode in (COMM, JOINT):
+            saving = _chance_now(self.chances, moment, mode) * worth - self.costs[mode]
+            modes[saving > best], best = mode, np.maximum(best, saving)
+        return modes, best
+
+
+class MyopicArmPolicy(RankingPolicy):
+    """`myopic` for arms, read off their tables."""
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+
+        def compute(arm: Arm) -> tuple[np.ndarray, np.ndarray]:
+            table = arm.table()
+            ahead = np.add.reduceat(
+                table.chances * table.costs[table.targets, -1], table.offsets[:-1]
+            )
+            q = table.costs + scenario.gamma * ahead.reshape(table.costs.shape)
+            # Rounding must not decide a tie, between modes or between sources.
+            step = 2.0 ** (math.frexp(np.abs(q).max())[1] - 42)
+            savings = np.rint((q[:, -1:] - q[:, :-1]) / step) * step
+            return savings.argmax(axis=1), savings.max(axis=1)
+
+        self.tables = tabulate(scenario, AGE_LIMIT, compute)
+
+    def _choices(self, moment: Moment) -> tuple[Modes, np.ndarray]:
+        return self.tables.read(moment)

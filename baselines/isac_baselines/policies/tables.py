@@ -1,0 +1,139 @@
+"""Modes and priorities that are computed once for each class of sources, and then looked up."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from isac_baselines.policies.base import Modes, Moment
+from isac_baselines.solvers.limits import check_memory
+from isac_baselines.solvers.rows import Rows, row_count
+from isac_baselines.solvers.states import state_ages
+from isac_baselines.solvers.truncation import capped
+from isac_gym import Scenario, Source
+from isac_gym.compiled import in_threads, kernel
+from isac_gym.interface import Layout
+
+# The error in J allowed where a source needs a cap for its table.
+TOLERANCE = 1e-8
+# Stands for an infinite priority where chances weigh it, since 0 · ∞ has no value.
+_HUGE = 1e250
+
+
+@kernel
+def _look_up(
+    mode: np.ndarray, priority: np.ndarray, offset: np.ndarray, slot: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    modes, priorities = np.empty(rows.shape, np.int8), np.empty(rows.shape, priority.dtype)
+    for member in range(len(rows)):
+        layer = np.uint64(min(slot[member], len(mode) - 1))
+        for i in range(len(offset)):
+            place = np.uint64(offset[i] + rows[member, i])
+            modes[member, i], priorities[member, i] = mode[layer, place], priority[layer, place]
+    return modes, priorities
+
+
+@kernel
+def _weigh(
+    table: np.ndarray, offset: np.ndarray, links: np.ndarray, rows: np.ndarray, belief: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`table[row]` holds a score for each of three modes, and then the priority."""
+    modes, priorities = np.empty(rows.shape, np.int8), np.empty(rows.shape)
+    for member in range(len(rows)):
+        for i in range(len(offset)):
+            first, best = offset[i] + rows[member, i] * links[i], -np.inf
+            for column in range(4):
+                total = 0.0
+                for link in range(links[i]):
+                    total += belief[member, i, link] * table[np.uint64(first + link), column]
+                if column == 3:
+                    priorities[member, i] = total
+                elif total > best:
+                    best, modes[member, i] = total, column
+    return modes, priorities
+
+
+def _offsets(classes: Sequence[Any], labels: Sequence[int]) -> np.ndarray:
+    return np.cumsum([0, *map(row_count, classes)])[list(labels)]
+
+
+class Tables:
+    """Every class's table of modes, and of priorities, end to end: [layer, offset + row].
+
+    Layer k is for slot k, and the last for all later ones.
+    """
+
+    def __init__(
+        self, scenario: Scenario, classes: Sequence[Any], mode: np.ndarray, priority: np.ndarray
+    ) -> None:
+        labels = scenario.classes()[1]
+        self.mode, self.priority, self.offset = mode, priority, _offsets(classes, labels)
+        self.sources, self.parts = [classes[label] for label in labels], Layout([scenario]).parts
+        self.rows = Rows(self.sources, self.parts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "caps" in state:  # The first release kept only the caps, which are all that rows need.
+            sources = [Source((1, 1, 1), (0, 0, 0), int(cap)) for cap in state.pop("caps")]
+            state |= {"sources": sources, "parts": 2, "rows": Rows(sources, 2)}
+        vars(self).update(state)
+
+    def read(self, moment: Moment) -> tuple[Modes, np.ndarray]:
+        """Return each member's and source's mode and priority."""
+        rows = self.rows.of(moment.state[: self.parts])
+        return _look_up(self.mode, self.priority, self.offset, moment.slot, rows)  # type: ignore[no-any-return]
+
+    def modes_of(self, position: int, state: np.ndarray) -> Modes:
+        """Return one position's modes [layer, row], for a state shaped (parts, rows, 1)."""
+        rows = Rows([self.sources[position]], self.parts).of(state[: self.parts])[:, 0]
+        return self.mode[:, self.offset[position] + rows]
+
+
+class WeighedTables:
+    """The tables of observed links, weighed by the belief about hidden ones."""
+
+    def __init__(
+        self, scenario: Scenario, classes: Sequence[Any], score: np.ndarray, priority: np.ndarray
+    ) -> None:
+        labels = scenario.classes()[1]
+        self.table = np.column_stack([score, np.clip(priority, -_HUGE, _HUGE)])
+        self.offset = _offsets(classes, labels)
+        self.links = np.array([source.link_states for source in scenario.sources])
+        self.rows = Rows([classes[label] for label in labels], 2)
+
+    def read(self, moment: Moment) -> tuple[Modes, np.ndarray]:
+        """Return each member's and source's mode of highest mean score, and its mean priority."""
+        rows = self.rows.of(moment.state[:2])
+        return _weigh(self.table, self.offset, self.links, rows, moment.belief)  # type: ignore[no-any-return]
+
+
+def by_row(source: Any, table: np.ndarray) -> np.ndarray:
+    """Return a solver's table, which for a `Source` is indexed by age and link, indexed by row."""
+    if not isinstance(source, Source):
+        return table
+    flat = table[state_ages(source.max_age or 0)]
+    return flat if source.link is None else flat.reshape(-1, *flat.shape[2:])
+
+
+def _observed(source: Any) -> Any:
+    link = getattr(source, "link", None)
+    return source if link is None else replace(source, link=replace(link, observed=True))
+
+
+def tabulate(
+    scenario: Scenario, most: int, compute: Callable[[Any], tuple[np.ndarray, np.ndarray]]
+) -> Tables | WeighedTables:
+    """Compute a mode and a priority by row, once for each class, on all cores.
+
+    `compute` gets each class with a cap of at most `most`, and with its link observed. In place of
+    modes it may give a score [row, mode] where links are hidden.
+    """
+    gamma = scenario.gamma
+    classes = [_observed(capped(each, gamma, TOLERANCE, most)) for each in scenario.classes()[0]]
+    check_memory("the policy's tables", 18.0 * sum(map(row_count, classes)), "lower max_age")
+    mode, priority = map(np.concatenate, zip(*in_threads(compute, classes), strict=True))
+    if scenario.has_hidden_links:
+        return WeighedTables(
+            scenario, classes, np.eye(3)[mode] if mode.ndim == 1 else mode, priority
+        )
+    return Tables(scenario, classes, mode.astype(np.int8)[None], priority[None])

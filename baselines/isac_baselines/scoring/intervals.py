@@ -1,0 +1,79 @@
+"""99% intervals that hold when regret is rare, and the test that a long run has settled."""
+
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+from isac_baselines.scoring.books import Books, slot_weights
+
+# An event that n trials never showed has a chance below this over n, with 99.5% confidence.
+_UNSEEN = 5.3
+# By Cornish and Fisher, skew moves a t statistic's 99.5% point by about 2.4 m3 / (m2 n).
+_SKEW = 3.0
+# Fewer episodes than this that carry the regret cannot vouch for its spread.
+_FEW_EVENTS = 10
+
+
+def t_width(values: np.ndarray, level: float = 0.99) -> float:
+    """Return half of Student's interval for the mean."""
+    if (count := len(values)) < 2:
+        return math.inf
+    return float(stdtrit(count - 1, (1 + level) / 2) * values.std(ddof=1) / math.sqrt(count))
+
+
+def skewed_width(values: np.ndarray) -> float:
+    """Return half of a 99% interval for the mean that allows for skew, on either side."""
+    deviations = values - values.mean()
+    if not (largest := np.abs(deviations).max()):
+        return t_width(values)
+    scaled = deviations / largest
+    skew = largest * abs((scaled**3).sum()) / (scaled**2).sum()
+    return t_width(values) + _SKEW * float(skew) / len(values)
+
+
+def unseen_width(books: Books, gamma: float, mistake: float) -> float:
+    """Return the room for regrets that these episodes were too few to show.
+
+    One part is for a kind of mistake that no slot showed. The other is for the kinds that late
+    slots show, had one come in an early slot, where it weighs most.
+    """
+    slots, total, squares = books.slot_sums
+    size = max(squares / total - total / slots, 0.0) if total else 0.0
+    heaviest = slot_weights(gamma, books.by_slot.shape[1])[0]
+    never = _UNSEEN * mistake / (slots * len(books.by_mode))
+    return float(never + _SKEW * heaviest * size / books.episodes.shape[1])
+
+
+def has_few_events(regrets: np.ndarray) -> bool:
+    """Whether a few episodes hold nearly all the regret beyond the least."""
+    excess = regrets - regrets.min()
+    if not excess.any():
+        return True
+    excess = excess / excess.max()
+    return bool(excess.sum() ** 2 / (excess**2).sum() < min(_FEW_EVENTS, len(regrets) / 4))
+
+
+def _swing(series: np.ndarray) -> float:
+    """Return the most by which the ends of the window can move the mean of a series."""
+    return float(np.ptp(np.cumsum(series - series.mean())) / len(series)) if len(series) else 0.0
+
+
+def _mean_series(books: Books, figure: int) -> np.ndarray:
+    return books.by_slot[figure] * books.by_slot.shape[1] / books.episodes.shape[1]
+
+
+def window_width(books: Books, figure: int) -> float:
+    """Return, at γ = 1, the room for a period or a drift that all episodes share.
+
+    Their spread cannot show it. Noise alone swings by less than their interval.
+    """
+    return max(_swing(_mean_series(books, figure)) - t_width(books.episodes[figure]), 0.0)
+
+
+def has_settled(books: Books, figure: int, scale: float, level: float = 0.99) -> bool:
+    """Whether, at γ = 1, the two halves of the episodes agree, to within noise and any period."""
+    drifts, series = books.drifts[figure], _mean_series(books, figure)
+    noise = t_width(drifts, level)
+    period = max(2 * _swing(series[len(series) // 2 :]) - noise, 0.0)
+    return bool(abs(drifts.mean()) <= noise + period + 1e-6 * scale)

@@ -1,0 +1,170 @@
+"""Wrappers that score a policy in its owner's own loop, in any library."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+
+from isac_baselines.foreign.left_behind import TRANSPARENT, is_transparent, wrappers_of
+from isac_baselines.policies.base import Modes
+from isac_baselines.scoring.recorder import Mask, Recorder
+from isac_baselines.scoring.results import Evaluation
+from isac_gym import Scenario
+from isac_gym.interface import brief
+
+_ALONE = np.ones(1, np.bool_)
+
+
+def _refuse_wrappers(meter: str, names: list[str]) -> None:
+    if names:
+        raise ValueError(
+            f"{meter} must lie directly on an isac-gym environment, to see the true states and the "
+            f"applied modes, but {names[0]} is beneath it. Put your wrappers on top of the meter"
+        )
+
+
+def _opaque_wrappers(env: Any) -> list[str]:
+    return [type(each).__name__ for each in wrappers_of(env) if not is_transparent(each)]
+
+
+def _one_scenario(meter: str, env: Any, scenarios: Any) -> Scenario:
+    if not scenarios or not all(isinstance(each, Scenario) for each in scenarios):
+        raise ValueError(f"{meter} needs an isac-gym environment, got {brief(env)}")
+    if any(each is not scenarios[0] and each != scenarios[0] for each in scenarios):
+        raise ValueError(
+            f"{meter} needs one scenario for all members, but theirs differ, and so does their J; "
+            "give each scenario an environment and a meter of its own"
+        )
+    return scenarios[0]  # type: ignore[no-any-return]
+
+
+def _applied(scenario: Scenario, actions: Any, info: Mapping[str, Any], members: int) -> Modes:
+    """Return the modes after any repair. With one source and no budget, they are the actions."""
+    modes = np.asarray(info.get("action", actions)).astype(np.int8)
+    # A member that only resets may show anything here, and kernels check no bounds.
+    return modes.reshape(members, scenario.n_sources).clip(0, len(scenario.modes) - 1)
+
+
+def _places(options: Mapping[str, Any] | None) -> bool:
+    return any(value is not None and key != "reset_mask" for key, value in (options or {}).items())
+
+
+class _Meter:
+    _recorder: Recorder
+
+    def evaluation(self, estimator: str = "auto") -> Evaluation:
+        """Return the policy's J over the episodes that have ended.
+
+        An episode ends at truncation, or at a reset after at least one step. There are warnings
+        for episodes that are too short, and for those from other starts, which are left out.
+        """
+        return self._recorder.evaluation(estimator)
+
+    def clear(self) -> None:
+        """Forget all episodes so far, with any that are under way."""
+        self._recorder.clear()
+
+
+class GapMeter(_Meter, gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Scores whatever drives an isac-gym environment, and changes nothing that passes through.
+
+    It lies directly on the environment, under your own wrappers:
+
+        meter = GapMeter(gym.make("isac_gym/Mixed100-v0"))
+        env = FrameStackObservation(NormalizeObservation(meter), 4)
+        ...  # Your loop.
+        meter.evaluation()
+
+    `estimator` is as in `evaluate`.
+    """
+
+    def __init__(self, env: gym.Env, estimator: str = "auto") -> None:
+        if isinstance(env, VectorEnv):
+            raise ValueError("GapMeter is for one environment; use VectorGapMeter for a vector one")
+        scenario = getattr(getattr(env, "unwrapped", None), "scenario", None)
+        self._scenario = _one_scenario("GapMeter", env, [scenario])
+        _refuse_wrappers("GapMeter", _opaque_wrappers(env))
+        gym.utils.RecordConstructorArgs.__init__(self, estimator=estimator)
+        gym.Wrapper.__init__(self, env)
+        self._recorder = Recorder(self._scenario, 1, estimator)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        """Reset the environment, and end the episode that was under way."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._recorder.begin(_ALONE, observation, _places(options), [seed])
+        return observation, info
+
+    def step(self, action: Any) -> Any:
+        """Step the environment, and book the slot."""
+        observation, reward, terminated, truncated, info = result = self.env.step(action)
+        self._recorder.record(
+            _ALONE, _applied(self._scenario, action, info, 1), reward, observation
+        )
+        if terminated or truncated:
+            self._recorder.end(_ALONE)
+        return result
+
+
+class VectorGapMeter(_Meter, VectorWrapper):
+    """`GapMeter` for a vector environment of one scenario, in any autoreset mode."""
+
+    def __init__(self, env: VectorEnv, estimator: str = "auto") -> None:
+        if not isinstance(env, VectorEnv):
+            raise ValueError(
+                f"VectorGapMeter needs a Gymnasium vector environment, got {brief(env)}; use "
+                "GapMeter for one environment, and make_sb3_vec_env(..., meter=True) for a VecEnv"
+            )
+        inner: Any = env.unwrapped
+        scenarios, opaque = getattr(inner, "scenarios", None), _opaque_wrappers(env)
+        if scenarios is None and hasattr(inner, "call"):  # Members may be in other processes.
+            scenarios = [getattr(each, "scenario", None) for each in inner.get_attr("unwrapped")]
+            chains = (re.findall(r"<(\w+)(?=<)", text) for text in inner.call("__str__"))
+            opaque += [name for chain in chains for name in chain[:-1] if name not in TRANSPARENT]
+        self._scenario = _one_scenario("VectorGapMeter", env, scenarios)
+        _refuse_wrappers("VectorGapMeter", opaque)
+        VectorWrapper.__init__(self, env)
+        # Gymnasium's batches may share one metadata dict, so the attribute is the safer source.
+        self._mode = AutoresetMode(getattr(inner, "autoreset_mode", env.metadata["autoreset_mode"]))
+        self._recorder = Recorder(self._scenario, self.num_envs, estimator)
+        self._resetting: Mask = np.zeros(self.num_envs, np.bool_)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        """Reset all members, or those in `options["reset_mask"]`, and end their episodes."""
+        # Gymnasium takes the mask out of the options.
+        mask, placed = (
+            (options or {}).get("reset_mask", np.ones_like(self._resetting)),
+            _places(options),
+        )
+        observations, info = self.env.reset(seed=seed, options=options)
+        seeds = seed if isinstance(seed, list | tuple) else [None] * self.num_envs
+        if seed is not None and seeds is not seed:
+            seeds = range(seed, seed + self.num_envs)
+        self._recorder.begin(mask, observations, placed, seeds)
+        self._resetting = self._resetting & ~mask
+        return observations, info
+
+    def step(self, actions: Any) -> Any:
+        """Step every member, and book the slot."""
+        observations, rewards, terminated, truncated, info = result = self.env.step(actions)
+        ended, resetting = terminated | truncated, self._resetting
+        if not resetting.all():
+            modes = self._modes(actions, info, ended)
+            self._recorder.record(~resetting, modes, rewards, observations)
+        if ended.any():
+            self._recorder.end(ended)
+        if self._mode is AutoresetMode.NEXT_STEP:
+            self._resetting = ended
+        elif self._mode is AutoresetMode.SAME_STEP:
+            resetting = ended
+        if resetting.any():
+            self._recorder.begin(resetting, observations)
+        return result
+
+    def _modes(self, actions: Any, info: dict[str, Any], ended: Mask) -> Modes:
+        final = info.get("final_info", {}) if self._mode is AutoresetMode.SAME_STEP else {}
+        if "action" in final:
+            info = {"action": np.where(ended[:, None], final["action"], info.get("action", 0))}
+        return _applied(self._scenario, actions, info, self.num_envs)

@@ -1,0 +1,195 @@
+"""What scoring returns, and how finished episodes become a figure with its interval."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from isac_baselines.scoring import intervals
+from isac_baselines.scoring.books import PLAIN, REGRET, Books
+from isac_baselines.scoring.ledger import Ledger
+from isac_gym import Scenario
+
+# Rounding, and the slots past a simulation's end, leave this much of J in doubt.
+_RESOLUTION = 1e-7
+# An interval below this share of J is too narrow for its exact width to matter.
+_IMMATERIAL = 1e-5
+# An episode is short if more than this much of J lies past its end.
+_MOST_TAIL = 1e-4
+
+
+class FewEventsWarning(UserWarning):
+    """So few episodes carried the regret that its interval may be too narrow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regret:
+    """Where a policy loses, on the scale of J: `baseline + by_class.sum() + unused_budget`.
+
+    A loss is booked to the mode that was applied, so a source that should have been served loses
+    under idle, the last mode.
+
+    Attributes:
+        baseline: the lower bound; with M = N and no hidden link, that is the optimum.
+        by_source_and_mode: [source, mode].
+        by_slot: each slot's part, with its discount; at γ = 1, from the end of the warm-up.
+        unused_budget: the price of the service that was left unused, under "at_most".
+        labels: each source's class, as `Scenario.classes` numbers them.
+    """
+
+    baseline: float
+    by_source_and_mode: NDArray[np.float64] = field(repr=False)
+    by_slot: NDArray[np.float64] = field(repr=False)
+    unused_budget: float
+    labels: tuple[int, ...] = field(repr=False)
+
+    @property
+    def by_class_and_mode(self) -> NDArray[np.float64]:
+        """The loss of all the sources of each class, as [class, mode]."""
+        return np.array([np.bincount(self.labels, part) for part in self.by_source_and_mode.T]).T
+
+    @property
+    def by_class(self) -> NDArray[np.float64]:
+        """The loss of all the sources of each class."""
+        return self.by_class_and_mode.sum(axis=1)
+
+    @property
+    def by_mode(self) -> NDArray[np.float64]:
+        """The loss in each mode that was applied."""
+        return self.by_source_and_mode.sum(axis=0)
+
+    @property
+    def by_source(self) -> NDArray[np.float64]:
+        """The loss of each source."""
+        return self.by_source_and_mode.sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's cost.
+
+    Attributes:
+        cost: J = (1 − γ) / N · E[Σ_k γ^k Σ_i cost] from the start; at γ = 1, the long-run mean.
+        half_width: half the 99% confidence interval; 0.0 only when exact.
+        method: "exact" or "simulate".
+        seed: the seed of the simulated luck; None when exact, and from a meter.
+        samples: each episode's plain cost; None when exact.
+        estimator: "regret" or "plain"; None when exact.
+        regrets: each episode's regret, whose mean is `cost` less the bound; None if not used.
+        regret: where the policy loses; None unless the regret estimator was used.
+        allowance: the part of `half_width` for what the episodes' spread cannot show.
+        warm_up: at γ = 1, the slots that were dropped from the start of each episode.
+    """
+
+    cost: float
+    half_width: float
+    method: str
+    seed: int | None = None
+    samples: NDArray[np.float64] | None = field(default=None, repr=False, compare=False)
+    _scenario: Scenario | None = field(default=None, repr=False, compare=False)
+    estimator: str | None = None
+    regrets: NDArray[np.float64] | None = field(default=None, repr=False, compare=False)
+    regret: Regret | None = field(default=None, repr=False, compare=False)
+    allowance: float = field(default=0.0, repr=False, compare=False)
+    warm_up: int = 0
+
+    def __post_init__(self) -> None:
+        if self.estimator is None and self.method == "simulate":
+            object.__setattr__(self, "estimator", "plain")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # The first release had only the plain estimator.
+
+
+class Reference(NamedTuple):
+    """What gaps are measured from: J, and whether it is "optimal" or a "lower_bound"."""
+
+    cost: float
+    kind: str
+
+    def gap_percent(self, cost: float) -> float:
+        """Return by how many percent of this one's magnitude `cost` exceeds it."""
+        if self.cost == 0:
+            return 0.0 if cost == 0 else math.copysign(math.inf, cost)
+        return 100 * (cost - self.cost) / abs(self.cost)
+
+
+def figure_of(ledger: Ledger | None) -> int:
+    """Return which of an episode's two figures gives the estimate."""
+    return PLAIN if ledger is None else REGRET
+
+
+def scale_of(books: Books) -> float:
+    """Return the size of J, against which errors are judged."""
+    return float(np.abs(books.episodes[PLAIN]).mean())
+
+
+def is_short(gamma: float, slots: int) -> bool:
+    """Whether a discounted episode ends while a part of J that matters is still to come."""
+    return gamma**slots > _MOST_TAIL * (1 + 1e-9)
+
+
+def summarise(
+    books: Books, scenario: Scenario, ledger: Ledger | None, seed: int | None, warm_up: int
+) -> Evaluation:
+    """Return the estimate of J from finished episodes, and warn if its interval is in doubt."""
+    samples, regrets = books.episodes
+    allowance = max(_RESOLUTION * scale_of(books), 1e-300)
+    if scenario.gamma == 1:
+        allowance += intervals.window_width(books, figure_of(ledger))
+    shared: Any = {"method": "simulate", "seed": seed, "samples": samples, "warm_up": warm_up}
+    if ledger is None:
+        width = max(intervals.t_width(samples) + allowance * (scenario.gamma == 1), allowance)
+        cost = float(samples.mean())
+        return Evaluation(cost, width, _scenario=scenario, allowance=allowance, **shared)
+    allowance += intervals.unseen_width(books, scenario.gamma, ledger.mistake)
+    width, count = intervals.skewed_width(regrets) + allowance, len(regrets)
+    if intervals.has_few_events(regrets) and width > _IMMATERIAL * scale_of(books):
+        warnings.warn(
+            f"few of the {count} episodes carry any regret, so the policy is near the optimum but "
+            "its interval rests on rare events and may be too narrow; use more episodes, or "
+            "evaluate it exactly",
+            FewEventsWarning,
+            stacklevel=3,
+        )
+    by_mode = books.by_mode / (count * scenario.n_sources)
+    unused = float(regrets.mean() - by_mode.sum()) if scenario.budget_rule == "at_most" else 0.0
+    labels = scenario.classes()[1]
+    return Evaluation(
+        ledger.baseline + float(regrets.mean()),
+        width,
+        _scenario=scenario,
+        estimator="regret",
+        regrets=regrets,
+        regret=Regret(ledger.baseline, by_mode, books.by_slot[REGRET] / count, unused, labels),
+        allowance=allowance,
+        **shared,
+    )
+
+
+def paired_difference(first: Evaluation, second: Evaluation) -> tuple[float, float]:
+    """Return J(first) − J(second) and half its 99% interval, which the shared luck narrows.
+
+    It pairs the episodes' regrets where both have them, and else their plain costs. A meter's
+    episodes have luck of their own, so they are not paired.
+    """
+    if first._scenario != second._scenario:
+        raise ValueError("paired evaluations need the same scenario")
+    difference = first.cost - second.cost
+    if first.samples is None or second.samples is None:
+        return difference, first.half_width + second.half_width
+    if first.seed is None or second.seed is None:
+        return difference, math.hypot(first.half_width, second.half_width)
+    if (first.seed, len(first.samples)) != (second.seed, len(second.samples)):
+        raise ValueError("paired evaluations need the same seed and the same number of episodes")
+    allowance = math.hypot(first.allowance, second.allowance)
+    if first.regrets is not None and second.regrets is not None:
+        return difference, intervals.skewed_width(first.regrets - second.regrets) + allowance
+    if first.estimator != second.estimator:
+        difference = float((first.samples - second.samples).mean())
+    width = intervals.t_width(first.samples - second.samples)
+    return difference, width + allowance if first.warm_up else max(width, allowance)
