@@ -42,7 +42,9 @@ def kernel(function: Callable[..., Any], allocates: bool = True) -> Callable[...
     the files that it calls into. Import other kernels by name for that hash to see them.
     """
     function.__qualname__ += "_" + _fingerprint(function.__module__)
-    options = {"nogil": True, "error_model": "numpy", "_nrt": allocates}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    if not allocates and _can_skip_counting():
+        options["_nrt"] = False
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Nowhere to write: compile in each process instead.
@@ -62,6 +64,11 @@ def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, allocates=False)
 
 
+def _can_skip_counting() -> bool:
+    """Return whether numba has its private option for that. It refuses one only at a first call."""
+    return hasattr(getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None), "_nrt")
+
+
 def _load_without_compiler(store: Any) -> None:
     """Load cached code without first importing all that numba can compile, which takes a second.
 
@@ -69,13 +76,15 @@ def _load_without_compiler(store: Any) -> None:
     """
     from numba.core.runtime import rtsys
 
-    load, initialize = store._load_overload, rtsys.initialize
+    usual = store.load_overload
 
-    def load_overload(signature: Any, context: Any) -> Any:
-        initialize(context)
-        with suppress(OSError):
-            return load(signature, context)
-        return None
+    def load_overload(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            signature, context = arguments
+            rtsys.initialize(context)
+            return store._load_overload(signature, context)
+        except Exception:  # A private name has changed, or else the usual way raises it too.
+            return usual(*arguments, **keywords)
 
     store.load_overload = load_overload
 
@@ -87,11 +96,13 @@ def _name_entries_by_signature(files: Any) -> None:
     can leave the index of one pointing at the code of the other.
     """
     save, pattern = files.save, files._data_name_pattern
+    if not isinstance(pattern, str):
+        return
 
-    def save_apart(key: Any, data: Any) -> None:
+    def save_apart(key: Any, *arguments: Any, **keywords: Any) -> None:
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:12]
         files._data_name_pattern = pattern.replace("{number", digest + ".{number")
-        save(key, data)
+        save(key, *arguments, **keywords)
 
     files.save = save_apart
 

@@ -69,6 +69,36 @@ def test_racing_compilers_cannot_swap_their_code(tmp_path):
     assert python(code, tmp_path, NUMBA_CACHE_DIR="") == "2"
 
 
+@pytest.mark.parametrize(
+    "release",
+    [
+        "del caching.Cache._load_overload; caching.Cache.load_overload = renamed",
+        "caching.Cache._load_overload = lambda *_: 1 / 0; caching.Cache.load_overload = renamed",
+        "del cpu.CPUTargetOptions.__base__._nrt",
+    ],
+    ids=["a name is gone", "a name means something else", "an option is gone"],
+)
+def test_a_numba_with_other_private_names_uses_its_public_cache(tmp_path, release):
+    (tmp_path / "own.py").write_text(
+        "from isac_gym.engine.jit import lean_kernel\n"
+        "def f(x): return x + 1\n"
+        "f.__module__ = 'isac_gym.engine.jit'\n"
+    )
+    code = f"""
+        from numba.core import caching, cpu
+        def renamed(store, signature, context, load=caching.Cache._load_overload):
+            context.refresh()
+            return load(store, signature, context)
+        {release}
+        import own
+        first = own.lean_kernel(own.f)
+        result, own.f.__qualname__ = first(1), "f"
+        second = own.lean_kernel(own.f)
+        print(result, second(2), len(second.stats.cache_hits))
+    """
+    assert python(code, tmp_path, NUMBA_CACHE_DIR="") == "2 3 1"
+
+
 def test_one_source_loads_nothing_heavy():
     code = """
         import sys, gymnasium as gym, isac_gym
