@@ -10,6 +10,7 @@ from speed import environments, scale, solvers
 
 PARTS = {
     "steps": environments.steps,
+    "wider": environments.wider_steps,
     "start": environments.start_up,
     "training": environments.share_of_training,
     "solve": solvers.single_source,

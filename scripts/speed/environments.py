@@ -5,12 +5,13 @@ import pstats
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
-import isac_gym  # noqa: F401
+from isac_gym import Link, Scenario, Source
 from speed.timing import Table, best_times, duration
 
 SINGLE, MULTI = "isac_gym/SingleSource-v0", "isac_gym/MultiSource-v0"
@@ -59,6 +60,29 @@ def steps() -> Table:
         ours, theirs = ours / (own * members * n), theirs / (count * 4096)
         name = f"`make_vec`, {members} members, N = {n} {keywords.get('action_mode', '')}"
         yield name, duration(ours), duration(theirs), f"{theirs / ours:.1f}"
+
+
+def wider_steps() -> Table:
+    """The time of one source's step in a batch, beyond the paper's model."""
+    yield "source", "batch", "a source-step", "CartPole's step", "times as fast"
+    link = Link((1.0, 0.2), ((0.9, 0.1), (0.3, 0.7)))
+    fading = Source((0.75, 0.95, 0.65), (5, 5.5, 6), 50, link=link)
+    wide = replace(fading, penalty=lambda m: m**2, arrival=0.3)
+    sources = {
+        "an arm of 2,550 states": fading.arm(),
+        "penalty, arrivals, observed link": wide,
+        "penalty, arrivals, hidden link": replace(wide, link=replace(link, observed=False)),
+    }
+    count = 402
+    cartpole = _stepper(gym.make_vec("CartPole-v1", 4096, "vector_entry_point"), count)
+    for name, source in sources.items():
+        for env_id, members, n in ((SINGLE, 4096, 1), (MULTI, 256, 100)):
+            scenario = Scenario([source] * n, 1, max(1, n // 5))
+            envs = gym.make_vec(env_id, members, scenario=scenario, max_episode_steps=201)
+            ours, theirs = best_times(_stepper(envs, count), cartpole)
+            ours, theirs = ours / (count * members * n), theirs / (count * 4096)
+            batch = f"{members} members, N = {n}"
+            yield name, batch, duration(ours), duration(theirs), f"{theirs / ours:.1f}"
 
 
 def start_up() -> Table:
