@@ -55,7 +55,8 @@ class MultiSourceEnv(AgeEnv):
     list of sources, and scales the budget unless `budget` is given. `budget_rule` and `gamma`
     override its values, as do `success`, `cost`, `max_age`, `weight`, `penalty`, `arrival` and
     `link` for every source; `env.unwrapped.scenario` holds the result. `render_mode` is
-    "rgb_array", "ansi" or "human".
+    "rgb_array", "ansi" or "human". A source's values but `max_age` are also options of `reset`,
+    where they hold for one episode.
     """
 
     action_mode = Fixed()

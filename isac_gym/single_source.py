@@ -12,6 +12,7 @@ from isac_gym.envs.arguments import single_scenario
 from isac_gym.envs.base import RESET_NEEDED, AgeEnv, Step
 from isac_gym.files.scenario_file import ScenarioLike
 from isac_gym.model.dynamics import AGE_LIMIT, IDLE, advance, slot_cost
+from isac_gym.scenario import Scenario
 from isac_gym.support.checks import brief, numbered
 
 _DRAWS_AHEAD = 1024
@@ -53,6 +54,7 @@ class SingleSourceEnv(AgeEnv):
     `scenario` is a `Scenario`, a preset's name or a file's path. `success`, `cost`, `max_age`,
     `weight`, `penalty`, `arrival`, `link` and `gamma` override its values;
     `env.unwrapped.scenario` holds the result. `render_mode` is "rgb_array", "ansi" or "human".
+    A source's values but `max_age` are also options of `reset`, where they hold for one episode.
     """
 
     def __init__(
@@ -68,24 +70,33 @@ class SingleSourceEnv(AgeEnv):
         super().__init__(loaded, render_mode, overrides.get("max_episode_steps"))
         self.action_space = gym.spaces.Discrete(self._choices)
 
-    def _build(self) -> None:
-        self._source, self._choices = self.scenario.sources[0], len(self.scenario.modes) - 1
+    def _build(self, episode: Scenario) -> None:
+        self._source, self._choices = episode.sources[0], len(episode.modes) - 1
+        self._has_info = not episode.has_ages or not self.scenario.sources[0].is_plain
         # For one of the paper's sources, plain Python is several times as fast as a kernel call.
-        self._in_python = self.scenario.has_ages and self._source.is_plain
+        self._in_python = not self._has_info and self._source.is_plain
         if self._in_python:
-            self._layout, self._cap = Layout([self.scenario]), self._source.max_age or AGE_LIMIT
+            self._episode, self._layout = episode, Layout([episode])
+            self._cap = self._source.max_age or AGE_LIMIT
         else:
-            super()._build()
+            self._luck = []
+            super()._build(episode)
 
     def _restart(
         self, start: NDArray[np.int32] | None, stream: NDArray[np.uint64] | None
     ) -> dict[str, Any]:
         if not self._in_python:
-            return super()._restart(start, stream)
+            info = super()._restart(start, stream)
+            return info if self._has_info else {}
         self._ages = (1, 1) if start is None else (start.item(0), start.item(1))
         if stream is not None:
             self._stream, self._luck = stream, []
         return {}
+
+    def _unspent_stream(self) -> NDArray[np.uint64]:
+        if not self._in_python:
+            return super()._unspent_stream()
+        return self._stream - STRIDE * np.array([len(self._luck)], np.uint64)
 
     def _observe(self) -> NDArray[np.float32]:
         return np.array([self._ages], np.float32) if self._in_python else super()._observe()
@@ -100,7 +111,8 @@ class SingleSourceEnv(AgeEnv):
             if self._stream_origin is None:
                 raise gym.error.ResetNeeded(RESET_NEEDED)
             if not self._in_python:
-                return self._apply(np.array([[mode]], np.int8), np.zeros(1, np.bool_))
+                step = self._apply(np.array([[mode]], np.int8), np.zeros(1, np.bool_))
+                return step if self._has_info else (*step[:4], {})
             self._draw_ahead()
         source = self._source
         monitor, station = self._ages

@@ -1,6 +1,7 @@
 """The native vector environments behind `gym.make_vec`."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,14 @@ from numpy.typing import NDArray
 from isac_gym.engine.actions import ACTION_MODES, ActionDecoder
 from isac_gym.engine.batch import Batch
 from isac_gym.engine.chance import streams_from
-from isac_gym.envs.arguments import multi_scenario, single_scenario, start_state, time_limit
+from isac_gym.envs.arguments import (
+    episode_changes,
+    episode_scenario,
+    multi_scenario,
+    single_scenario,
+    start_state,
+    time_limit,
+)
 from isac_gym.envs.base import RESET_NEEDED
 from isac_gym.envs.info import Mask, finals, masked, merged, reset_info, step_info
 from isac_gym.envs.registration import episode_slots
@@ -29,6 +37,9 @@ class _AgeVectorEnv(Settings, VectorEnv):
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
     num_envs, scenarios, autoreset_mode = Fixed(), Fixed(), Fixed()
+    scenario = Fixed(settable=False)
+    # The members whose episode has a reset's options, if there are any.
+    _varied: Mask | None = None
 
     def __init__(
         self,
@@ -46,6 +57,7 @@ class _AgeVectorEnv(Settings, VectorEnv):
         scenarios = tuple(build(each) for each in given)
         self._batch = Batch(scenarios, self.num_envs)
         self._decoder = ActionDecoder(scenarios, self.num_envs, action_mode, on_infeasible)
+        self._has_info = action_mode != "single" or not self._batch.is_plain
         self.scenarios = scenarios * (self.num_envs // len(scenarios))
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
@@ -68,7 +80,7 @@ class _AgeVectorEnv(Settings, VectorEnv):
         vars(self).update(stored)
         if "_format" not in stored:
             self._format, self._stream_origin = PICKLE_FORMAT, stored.get("_np_random")
-            old = vars(self._batch)
+            old, self._has_info = vars(self._batch), self._decoder.action_mode != "single"
             self._batch = Batch(self.scenarios[: len(old["caps"])], self.num_envs)
             self._batch.state[:], self._batch.stream[:] = old["ages"], old["stream"]
 
@@ -78,10 +90,16 @@ class _AgeVectorEnv(Settings, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """Reset all members, or those in `options["reset_mask"]`; member i gets `seed + i`."""
-        start = start_state(options, self._batch.layout, self.num_envs, ("ages", "reset_mask"))
+        """Reset all members, or those in `options["reset_mask"]`; member i gets `seed + i`.
+
+        The other options are those of the unbatched environment, and an autoreset takes none.
+        """
+        changes = episode_changes(options, "reset_mask")
         mask = self._reset_mask(options or {})
+        batch, varied = self._next_batch(mask, changes)
+        start = start_state(options, batch.layout, self.num_envs)
         seeds = {member: each for member, each in self._seeds(seed).items() if mask[member]}
+        self._batch, self._varied = batch, varied
         fresh = not self._started or self.np_random is not self._stream_origin
         if 0 in seeds:
             super().reset(seed=seeds[0])
@@ -108,23 +126,24 @@ class _AgeVectorEnv(Settings, VectorEnv):
         observation, reward = slot.observation, slot.reward
         self._clock += 1
         if self._viewer is not None:
-            self._viewer.record(observation, modes, slot.success, batch.links)
-        info = step_info(batch, slot, repaired) if self._has_info() else {}
+            self._viewer.record(observation, modes, slot.success, batch)
+        info = step_info(batch, slot, repaired) if self._has_info else {}
         if ended is not None:  # These members spend this step on their reset, and none of its luck.
             batch.stream[ended], reward[ended] = unspent, 0.0
-            info = merged(info, self._restart(ended), ended)
-            observation = batch.observe()
+            info = merged(info, self._autoreset(ended), ended)
+            observation = self._batch.observe()
 
         terminated = np.zeros(self.num_envs, np.bool_)
         if self._clock < self._next_deadline:
             return observation, reward, terminated, terminated.copy(), masked(info)
         truncated = self._deadlines <= self._clock
+        self._warn_if_short(self._episode_slots)
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended = truncated.copy()
             return observation, reward, terminated, truncated, masked(info)
         last = finals(info, observation, truncated)
-        info = merged(info, self._restart(truncated), truncated)
-        return batch.observe(), reward, terminated, truncated, masked(info) | last
+        info = merged(info, self._autoreset(truncated), truncated)
+        return self._batch.observe(), reward, terminated, truncated, masked(info) | last
 
     def render(self) -> Any:
         """Return a frame for each member; under "human", show the first member."""
@@ -135,8 +154,26 @@ class _AgeVectorEnv(Settings, VectorEnv):
         if viewer := getattr(self, "_viewer", None):  # Also called on a half-built environment.
             viewer.close()
 
-    def _has_info(self) -> bool:
-        return self._decoder.action_mode != "single" or not self._batch.is_plain
+    def _next_batch(self, mask: Mask, changes: dict[str, Any]) -> tuple[Batch, Mask | None]:
+        """Return the batch in which the members in `mask` have these changes, and its `_varied`."""
+        if not changes and (self._varied is None or not self._varied[mask].any()):
+            return self._batch, self._varied
+        present = self._batch.scenarios
+        episodes = list(present * (self.num_envs // len(present)))
+        changed: dict[int, Scenario] = {}
+        for member in np.flatnonzero(mask).tolist():
+            if id(own := self.scenarios[member]) not in changed:
+                changed[id(own)] = episode_scenario(own, changes)
+            episodes[member] = changed[id(own)]
+        varied = np.array(list(map(operator.is_not, episodes, self.scenarios)))
+        alike = len(set(map(id, episodes))) == 1
+        return self._batch.under(
+            episodes[:1] if alike else episodes
+        ), varied if varied.any() else None
+
+    def _autoreset(self, mask: Mask) -> dict[str, Any]:
+        self._batch, self._varied = self._next_batch(mask, {})
+        return self._restart(mask)
 
     def _restart(self, mask: Mask, start: NDArray[np.int32] | None = None) -> dict[str, Any]:
         """Begin an episode for the members in `mask`, and return a reset's info for all."""
@@ -147,14 +184,15 @@ class _AgeVectorEnv(Settings, VectorEnv):
         if self._ended is not None:
             waiting = self._ended & ~mask
             self._ended = waiting if waiting.any() else None
-        return reset_info(self._batch, len(self.scenarios[0].modes) - 1) if self._has_info() else {}
+        return reset_info(self._batch, len(self.scenarios[0].modes) - 1) if self._has_info else {}
 
     def _scenarios(self) -> tuple[Scenario, ...]:
         return self.scenarios
 
     def _show_start(self, mask: Any = slice(None)) -> None:
         if self._viewer is not None and self._started:
-            self._viewer.restart(self._batch.observe(), self._batch.links, mask)
+            batch = self._batch
+            self._viewer.restart(batch.observe(), batch.links, batch.scenarios, mask)
 
     def _reset_mask(self, options: Mapping[str, Any]) -> Mask:
         mask = options.get("reset_mask", np.ones(self.num_envs, np.bool_))

@@ -37,6 +37,7 @@ class Batch:
     Set `stream`, and then call `restart`: a start can be random.
 
     Attributes:
+        scenarios: one for all members, or one for each.
         state: what a policy may see, as `layout` describes it. It changes in place.
         stream: each member's random stream; see `engine.chance`.
         is_plain: whether every source is the paper's.
@@ -53,7 +54,7 @@ class Batch:
             raise TooLargeError(
                 f"num_envs × n_sources must be at most {MAX_BATCH_SOURCES}, got {members} × {n}"
             )
-        self.members, self.n_sources = members, n
+        self.scenarios, self.members, self.n_sources = tuple(scenarios), members, n
         self.layout = layout = Layout(scenarios)
         self.has_hidden_links = scenarios[0].has_hidden_links
         self.is_plain = layout.has_ages and all(source.is_plain for source in layout.sources)
@@ -119,6 +120,12 @@ class Batch:
             self.stream[members[self._starts_at_random[members]]] += STRIDE
         if start is not None:
             self.state[: len(start), where] = start if start.shape[1] == 1 else start[:, where]
+
+    def under(self, scenarios: Sequence[Scenario]) -> "Batch":
+        """Return a copy under scenarios of the same fields. Restart the members that change."""
+        other = Batch(scenarios, self.members)
+        other.state[:], other.stream[:], other.links[:] = self.state, self.stream, self.links
+        return other
 
     def observe(self) -> NDArray[np.float32]:
         """Return the state as new observations, one for each member."""

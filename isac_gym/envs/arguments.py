@@ -11,11 +11,14 @@ from numpy.typing import NDArray
 from isac_gym.engine.layout import Layout
 from isac_gym.files.scenario_file import ScenarioLike, load_scenario
 from isac_gym.files.source_entry import SOURCE_KEYS, link_from_dict
-from isac_gym.scenario import Scenario, resized_parts
+from isac_gym.scenario import OBSERVED_FIELDS, Scenario, resized_parts
 from isac_gym.support.checks import brief, check_integer, check_keys, suggestion
 
 _SHARED_KEYS = ("scenario", "gamma", "render_mode", "max_episode_steps")
 _MULTI_KEYS = ("n_sources", "budget", "budget_rule", "action_mode", "on_infeasible")
+# What `reset` can change for one episode. A cap is part of the observation space.
+_EPISODE_KEYS = tuple(key for key in SOURCE_KEYS if key != "max_age")
+MAKE_KEYS = (*SOURCE_KEYS, *_SHARED_KEYS, *_MULTI_KEYS)
 
 
 def _check_keywords(given: Mapping[str, Any], known: tuple[str, ...]) -> None:
@@ -81,16 +84,38 @@ def time_limit(max_episode_steps: Any, default: float) -> float:
     return check_integer("max_episode_steps", max_episode_steps, 1, 2**53)
 
 
+def episode_changes(options: Mapping[str, Any] | None, *others: str) -> dict[str, Any]:
+    """Check the names in `reset(options=...)`, and return those that change the sources."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise ValueError(f"options must be a dict or None, got {brief(options)}")
+    check_keys("reset option", options, ("ages", *others, *_EPISODE_KEYS))
+    return {key: options[key] for key in _EPISODE_KEYS if key in options}
+
+
+def episode_scenario(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """Return the scenario of an episode with these changes, which must fit the same spaces."""
+    episode = _override(scenario, changes)
+    if episode.fields != scenario.fields:
+        raise ValueError(
+            f"the reset option link cannot change what is observed of a source, from "
+            f"{scenario.fields} to {episode.fields}; give gym.make a link of the same kind"
+        )
+    if "link" in changes and scenario.fields == OBSERVED_FIELDS:
+        room = min(source.link_states for source in scenario.classes()[0])
+        if (states := episode.sources[0].link_states) > room:
+            raise ValueError(
+                f"the reset option link has {states} states, and the observation space has room "
+                f"for {room}; give gym.make a link with as many"
+            )
+    return episode
+
+
 def start_state(
-    options: Mapping[str, Any] | None,
-    layout: Layout,
-    members: int = 1,
-    known: tuple[str, ...] = ("ages",),
+    options: Mapping[str, Any] | None, layout: Layout, members: int = 1
 ) -> NDArray[np.int32] | None:
     """Return the start that `reset(options=...)` asks for, if any, as `Batch.restart` takes it."""
-    if options is not None and not isinstance(options, Mapping):
-        raise ValueError(f"options must be a dict or None, got {brief(options)}")
-    check_keys("reset option", options or (), known)
     if not options or "ages" not in options:
         return None
     start = layout.decode_start("ages", options["ages"])

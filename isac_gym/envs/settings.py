@@ -1,6 +1,7 @@
 """Attributes of every environment. To set one takes effect, or is refused."""
 
 import os
+import warnings
 from dataclasses import replace
 from enum import Enum
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from isac_gym.envs.arguments import MAKE_KEYS
+from isac_gym.envs.registration import AVERAGE_EPISODE_SLOTS, EPISODE_SLOTS
 from isac_gym.render.viewer import Viewer, make_viewer
 from isac_gym.scenario import Scenario
 
@@ -17,6 +20,9 @@ PICKLE_FORMAT = 2
 
 class Fixed:
     """An attribute that is set once, since spaces, kernels and meters are built from it."""
+
+    def __init__(self, settable: bool = True) -> None:
+        self._settable = settable
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -30,9 +36,22 @@ class Fixed:
             raise AttributeError(self._name) from None
 
     def __set__(self, env: Any, value: Any) -> None:
-        if self._name in vars(env) and vars(env)[self._name] != value:
+        if not self._settable or (self._name in vars(env) and vars(env)[self._name] != value):
             raise AttributeError(
                 f"{self._name} cannot be changed in an environment that exists; make a new one"
+            )
+        vars(env)[self._name] = value
+
+
+class _Keyword(Fixed):
+    """The name of a keyword of `gym.make`. People keep notes under such names, so it only warns."""
+
+    def __set__(self, env: Any, value: Any) -> None:
+        if type(env).__module__.startswith("isac_gym."):  # A subclass may give it a meaning.
+            warnings.warn(
+                f"to set {self._name} changes nothing in an environment that exists; "
+                f"pass {self._name}= to gym.make",
+                stacklevel=2,
             )
         vars(env)[self._name] = value
 
@@ -41,6 +60,7 @@ class Settings:
     """The `render_mode` and `spec` of an environment, batched or not."""
 
     _viewer: Viewer | None = None
+    _warned = False
 
     def _scenarios(self) -> tuple[Scenario, ...]:
         """Return each member's scenario."""
@@ -49,6 +69,18 @@ class Settings:
     def _show_start(self) -> None:
         """Begin the viewer's trace at the present state, if there is one yet."""
         raise NotImplementedError
+
+    def _warn_if_short(self, slots: float) -> None:
+        """Note an episode's end. Gymnasium fixes a time limit by the id, whatever the scenario."""
+        if slots == EPISODE_SLOTS and self.spec is not None and not self._warned:
+            self._warned = True
+            if any(each.gamma == 1 for each in self._scenarios()):
+                warnings.warn(
+                    f"an episode ended after {slots} slots, the usual limit, which is too few to "
+                    "show the long-run average of gamma=1; pass "
+                    f"max_episode_steps={AVERAGE_EPISODE_SLOTS} when you make the environment",
+                    stacklevel=3,
+                )
 
     @property
     def render_mode(self) -> str | None:
@@ -59,8 +91,7 @@ class Settings:
     def render_mode(self, mode: str | None) -> None:
         if "render_mode" in vars(self) and mode == self.render_mode:
             return
-        scenarios = self._scenarios()
-        viewer = make_viewer(mode, len(scenarios), scenarios[0])
+        viewer = make_viewer(mode, self._scenarios())
         if self._viewer is not None:
             self._viewer.close()
         self._viewer, vars(self)["render_mode"] = viewer, mode
@@ -80,6 +111,11 @@ class Settings:
                 keywords["penalty"] = list(max(tables, key=len))
             spec = replace(spec, kwargs=keywords)
         vars(self)["spec"] = spec
+
+
+for _name in set(MAKE_KEYS) - {"scenario", "render_mode"}:
+    setattr(Settings, _name, _keyword := _Keyword())
+    _keyword.__set_name__(Settings, _name)
 
 
 def _storable(value: Any) -> Any:

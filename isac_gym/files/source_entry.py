@@ -45,7 +45,7 @@ def source_from_dict(table: dict[str, Any]) -> Source:
             "penalty must list its values for m = 1 .. max_age; a file runs no formula"
         )
     link = None if table.get("link") is None else link_from_dict(table["link"])
-    given = {key: table[key] for key in SOURCE_KEYS if key in table}
+    given: Any = {key: table[key] for key in SOURCE_KEYS if key in table}
     return Source(**given | {"max_age": cap, "link": link})
 
 

@@ -17,7 +17,7 @@ def pack(states: np.ndarray, table: Table) -> str:
     """Return the arrays, compressed and in base 64."""
     arrays = states, table.costs, np.diff(table.offsets), table.targets, table.chances, table.start
     content = [np.array([len(states), len(table.targets)], "<u4").tobytes()]
-    content += [array.astype(kind).tobytes() for array, kind in zip(arrays, _TYPES, strict=True)]
+    content += [np.asarray(part, kind).tobytes() for part, kind in zip(arrays, _TYPES, strict=True)]
     return _FORMAT + base64.b64encode(zlib.compress(b"".join(content), 3)).decode()
 
 

@@ -12,7 +12,7 @@ from isac_gym.render.trace import SHOWN_SLOTS, Trace, written
 
 _WIDTH, _HEADER, _LEFT, _STEP = 720, 32, 112, 12
 _RIGHT = _LEFT + _STEP * (SHOWN_SLOTS + 1)
-_INK, _STATION, _FAINT = "#1c1c1c", "#b0b7c0", "#e4e7eb"
+_INK, _STATION, _FAINT, _ARRIVAL = "#1c1c1c", "#b0b7c0", "#e4e7eb", "#cc79a7"
 # The rest of Okabe and Ito's colours, for arms with more modes. Further modes share them.
 _COLOURS = (*MODE_COLOURS[:-1], "#cc79a7", "#d55e00", "#56b4e9", "#f0e442", "#000000")
 # Fields other than ages each have a band. Heights are multiples of 16, as video codecs want.
@@ -77,9 +77,13 @@ def _legend(pen: Pen, trace: Trace) -> None:
     _text(pen, 8, y, trace.title)
     marks = [(c, True, name) for c, name in zip(_COLOURS, trace.mode_names[:-1], strict=False)]
     if trace.has_ages:
+        age = " age"
+        if trace.arrived is not None:  # Shorter names make room for it.
+            _arrival(pen, x, y - 2)
+            x, age = _text(pen, x + _STEP + 3, y, "arrival") + 10, ""
         pen.line((x, y, x + _STEP, y), _INK, 2)
-        x = _text(pen, x + _STEP + 4, y, "monitor age m") + 10
-        marks = [(_STATION, True, "station age b"), *marks, (_INK, False, "failed")]
+        x = _text(pen, x + _STEP + 4, y, f"monitor{age} m") + 10
+        marks = [(_STATION, True, f"station{age} b"), *marks, (_INK, False, "failed")]
     else:
         if len(trace.fields) > _MOST_BANDS:
             _text(pen, _WIDTH - 8, y, f"first {_MOST_BANDS} of {len(trace.fields)} fields", "rm")
@@ -117,6 +121,14 @@ def _ages(pen: Pen, trace: Trace, source: int, top: int, height: int) -> None:
     monitor, station = _axis(pen, ages, 0, top_age, floor, top + 4).T
     _bars(pen, station, floor, _STATION)
     _outline(pen, monitor)
+    if trace.arrived is not None:
+        for slot in np.flatnonzero(trace.arrived[:, source]).tolist():
+            _arrival(pen, _LEFT + _STEP * (slot + 1), floor)
+
+
+def _arrival(pen: Pen, x: float, y: float) -> None:
+    """Point up at the first station age that holds the fresh data."""
+    pen.polygon([(x + 6, y), (x + 2, y + 3), (x + 10, y + 3)], _ARRIVAL)
 
 
 def _band(pen: Pen, trace: Trace, source: int, field: int, top: int, height: int) -> None:

@@ -11,7 +11,8 @@ class Trace(NamedTuple):
     """One member's last T slots, for the first sources of `n_sources`.
 
     `values` is shaped (T + 1, sources, fields) and ends with the present `slot`. `modes[t]` and
-    `success[t]` are what led from `values[t]` to `values[t + 1]`. Arms never fail.
+    `success[t]` are what led from `values[t]` to `values[t + 1]`. Arms never fail. `arrived[t]`
+    says where fresh data came by itself, and is None where none can.
     """
 
     slot: int
@@ -19,6 +20,7 @@ class Trace(NamedTuple):
     values: np.ndarray
     modes: np.ndarray
     success: np.ndarray
+    arrived: np.ndarray | None
     fields: tuple[str, ...]
     mode_names: tuple[str, ...]
     has_ages: bool

@@ -2,11 +2,13 @@
 
 import importlib.util
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from isac_gym.engine.chance import ARRIVALS, LUCK, STRIDE, slot_key, uniform
 from isac_gym.model.dynamics import MODE_NAMES
 from isac_gym.render.text import as_text
 from isac_gym.render.trace import SHOWN_SLOTS, SHOWN_SOURCES, Trace
@@ -22,35 +24,50 @@ class Viewer:
     # Older pickles hold none of these.
     _fields: tuple[str, ...] = AGE_FIELDS
     _modes: tuple[str, ...] = MODE_NAMES
-    _has_ages, _hidden = True, False
+    _has_ages, _hidden, _has_penalties = True, False, False
+    _episodes: Sequence[Scenario] = ()
 
-    def __init__(self, mode: str, members: int, scenario: Scenario) -> None:
+    def __init__(self, mode: str, scenarios: Sequence[Scenario]) -> None:
+        scenario, members = scenarios[0], len(scenarios)
         self.mode, self._n_sources = mode, scenario.n_sources
         self._shown = min(scenario.n_sources, SHOWN_SOURCES)
         self._fields, self._modes = scenario.fields, scenario.modes
         self._has_ages, self._hidden = scenario.has_ages, scenario.has_hidden_links
         if self._hidden:  # The last outcome is among the actions; the true link takes its place.
             self._fields = (*AGE_FIELDS, "hidden link")
-        self._moves: deque[tuple[np.ndarray, ...]] = deque(maxlen=SHOWN_SLOTS)
+        # All members get a band if one needs it, so that their frames have one size.
+        self._has_penalties = self._has_ages and any(
+            source.penalty is not None
+            for each in {id(each): each for each in scenarios}.values()
+            for source in each.sources[: self._shown]
+        )
+        self._moves: deque[tuple[Any, ...]] = deque(maxlen=SHOWN_SLOTS)
         self._now: np.ndarray | None = None
         self._clock, self._starts = 0, np.zeros(members, dtype=np.int64)
         self._window_open = False
 
-    def restart(self, observations: np.ndarray, links: Any, mask: Any = slice(None)) -> None:
-        """Begin a new episode for the members in `mask`."""
-        self._starts[mask] = self._clock
+    def restart(
+        self,
+        observations: np.ndarray,
+        links: Any,
+        episodes: Sequence[Scenario],
+        mask: Any = slice(None),
+    ) -> None:
+        """Begin an episode for the members in `mask`. `episodes` holds one for all, or one each."""
+        self._starts[mask], self._episodes = self._clock, episodes
         self._see(observations, links)
 
     def record(
-        self, observations: np.ndarray, modes: np.ndarray, success: Any, links: Any = None
+        self, observations: np.ndarray, modes: np.ndarray, success: Any, batch: Any = None
     ) -> None:
-        """Note a slot, from the observations and true links that it led to."""
+        """Note a slot, from the observations that it led to and the batch that took it, if any."""
         if self._now is not None:
             modes = modes[:, : self._shown].copy()
             won = np.ones(modes.shape, np.bool_) if success is None else success[:, : self._shown]
-            self._moves.append((self._now, modes, won.copy()))
+            spent = None if batch is None else batch.stream - STRIDE
+            self._moves.append((self._now, modes, won.copy(), spent))
         self._clock += 1
-        self._see(observations, links)
+        self._see(observations, batch.links if self._hidden else None)
 
     def _see(self, observations: np.ndarray, links: Any) -> None:
         shown = observations.reshape(len(observations), self._n_sources, -1)[:, : self._shown]
@@ -70,8 +87,15 @@ class Viewer:
         values = np.array([state.reshape(self._shown, -1) for state in states], np.float64)
         shape = (len(moves), self._shown)
         modes, success = (np.reshape([move[i][member] for move in moves], shape) for i in (1, 2))
-        names = self._fields, self._modes, self._has_ages
-        return Trace(slot, self._n_sources, values, modes, success, *names)
+        fields, arrived = self._fields, None
+        if self._has_ages and self._episodes:
+            sources = self._episodes[member % len(self._episodes)].sources[: self._shown]
+            if self._has_penalties:
+                fields, values = (*fields, "penalty"), _with_penalties(values, sources)
+            if any(chances := [source.arrival for source in sources]):
+                arrived = _arrivals([move[3][member] for move in moves], chances)
+        names = fields, self._modes, self._has_ages
+        return Trace(slot, self._n_sources, values, modes, success, arrived, *names)
 
     def frames(self) -> tuple[Any, ...] | None:
         """Return each member's frame; under "human", show the first member's instead."""
@@ -109,12 +133,27 @@ class Viewer:
             self._window_open = False
 
 
-def make_viewer(mode: str | None, members: int, scenario: Scenario) -> Viewer | None:
-    """Return a viewer for a render mode, or None for no rendering."""
+def _with_penalties(values: np.ndarray, sources: Sequence[Any]) -> np.ndarray:
+    """Add a field with what each monitor's age is charged, before its weight."""
+    charged = values[..., 0].copy()
+    for ages, source in zip(charged.T, sources, strict=True):
+        if source.penalty is not None:
+            ages[:] = [source.penalty[int(age) - 1] for age in ages]
+    return np.dstack([values, charged])
+
+
+def _arrivals(streams: list[Any], chances: list[float]) -> np.ndarray:
+    """Draw the slots' arrivals again, which spares every step an array that only frames need."""
+    keys = slot_key(np.array(streams, np.uint64), LUCK)[:, None]
+    return uniform(keys, ARRIVALS + np.arange(len(chances))) < chances
+
+
+def make_viewer(mode: str | None, scenarios: Sequence[Scenario]) -> Viewer | None:
+    """Return a viewer of the members' scenarios for a render mode, or None for no rendering."""
     if mode is None:
         return None
     mode = check_choice("render_mode", mode, RENDER_METADATA["render_modes"])
-    return Viewer(mode, members, scenario)
+    return Viewer(mode, scenarios)
 
 
 def render_frames(viewer: Viewer | None) -> tuple[Any, ...] | None:

@@ -8,12 +8,16 @@ from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 MAX_SOURCES = 1_000_000
 MAX_MEMBERS = 4_000_000
 MAX_BATCH_SOURCES = 100_000_000
 MAX_JOINT_ACTIONS = 100_000
 # Chances may miss a sum of 1 by the first. They are scaled to it if they miss by the second.
 SUM_TOLERANCE, ROUNDING = 1e-8, 1e-12
+# Python and NumPy count these among the integers.
+_NOT_NUMBERS = (bool, np.timedelta64)
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -42,7 +46,7 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 
 def check_integer(name: str, value: Any, low: int, high: int | None = None) -> int:
     """Return `value` as an int in [low, high]."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    whole = isinstance(value, Integral) and not isinstance(value, _NOT_NUMBERS)
     if not whole or value < low or (high is not None and value > high):
         accepted = f">= {low}" if high is None else f"in [{low}, {high}]"
         raise ValueError(f"{name} must be an integer {accepted}, got {brief(value)}")
@@ -54,7 +58,7 @@ def check_number(
 ) -> float:
     """Return `value` as a finite float in [low, high], or in (low, high) if `strict`."""
     try:
-        real = isinstance(value, Real) and not isinstance(value, bool)
+        real = isinstance(value, Real) and not isinstance(value, _NOT_NUMBERS)
         number = float(value) if real else math.nan
     except OverflowError:
         number = math.nan

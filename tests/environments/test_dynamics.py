@@ -1,3 +1,4 @@
+import math
 from collections import Counter, defaultdict
 
 import gymnasium as gym
@@ -28,8 +29,8 @@ def rollout(env, steps):
         observation, reward, _, _, info = env.step(action)
         modes, after = info.get("action", [action]), pairs(observation)
         costs = list(map(plain.cost, scenario.sources, before, modes))
-        assert reward == pytest.approx(-np.mean(costs))
-        assert np.allclose(info.get("cost", costs), costs)
+        assert math.isclose(reward, -sum(costs) / len(costs))
+        assert all(map(math.isclose, info.get("cost", [-reward]), costs))
         assert observation in env.observation_space
         yield from zip(range(len(after)), before, modes, after, strict=True)
         before = after

@@ -1,4 +1,3 @@
-import contextlib
 import copy
 import pickle
 import random
@@ -11,13 +10,19 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
-from isac_gym import TASKS
+import kinds
 
 SINGLE, MULTI = "isac_gym/SingleSource-v0", "isac_gym/MultiSource-v0"
 MODES = ("modes", "scores", "discrete")
 KINDS = [(SINGLE, {}), *((MULTI, {"action_mode": mode}) for mode in MODES)]
 each_kind = pytest.mark.parametrize(("env_id", "keywords"), KINDS)
+WIDER = [
+    *((SINGLE, {"scenario": scenario}) for scenario in kinds.ALONE.values()),
+    *((MULTI, {"scenario": s, "action_mode": m}) for s in kinds.KINDS.values() for m in MODES),
+]
+each_model = pytest.mark.parametrize(("env_id", "keywords"), [*KINDS, *WIDER[:4], *WIDER[4::4]])
 
 
 def trajectory(env, steps=40):
@@ -32,14 +37,29 @@ def trajectory(env, steps=40):
         *KINDS,
         (SINGLE, {"max_age": None}),
         (MULTI, {"max_age": 1}),
-        *((task.env_id, {}) for task in TASKS.values()),
+        *WIDER,
+        *((name, {}) for name, spec in gym.registry.items() if spec.namespace == "isac_gym"),
     ],
 )
-def test_gymnasiums_checker_has_nothing_to_say(env_id, keywords):
+def test_both_checkers_have_nothing_to_say(env_id, keywords):
     check_env(gym.make(env_id, **keywords).unwrapped)
+    check_for_sb3(gym.make(env_id, **keywords))
 
 
-@each_kind
+@pytest.mark.parametrize(("env_id", "keywords"), KINDS + WIDER)
+def test_a_batch_stays_in_its_spaces_and_reset_gives_the_info_of_a_step(env_id, keywords):
+    def form(info):
+        return {key: (np.shape(value), np.asarray(value).dtype) for key, value in info.items()}
+
+    for env in (gym.make(env_id, **keywords), gym.make_vec(env_id, 3, **keywords)):
+        observation, first = env.reset(seed=0)
+        assert observation in env.observation_space
+        for observation, *_, info in trajectory(env, 10):
+            assert observation in env.observation_space
+            assert form(info) == form(first)
+
+
+@each_model
 def test_seeding(env_id, keywords):
     before = random.getstate(), np.random.get_state()[1:3]  # noqa: NPY002
     env = gym.make(env_id, **keywords)
@@ -62,7 +82,7 @@ def test_the_last_step_is_truncated_and_not_terminated(env_id, keywords):
     assert [step[2:4] for step in trajectory(env, 200)] == [(False, False)] * 199 + [(False, True)]
 
 
-@each_kind
+@each_model
 @pytest.mark.parametrize("make", [gym.make, lambda name, **k: gym.make_vec(name, 3, **k)])
 def test_returns_share_no_memory(env_id, keywords, make):
     env, twin = (make(env_id, max_episode_steps=4, **keywords) for _ in range(2))
@@ -80,7 +100,7 @@ def test_returns_share_no_memory(env_id, keywords, make):
                 array.fill(1)
 
 
-@each_kind
+@each_model
 @pytest.mark.parametrize("make", [gym.make, lambda name, **k: gym.make_vec(name, 3, **k)])
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_in_mid_episode_goes_on_alike(env_id, keywords, make, duplicate):
@@ -166,12 +186,15 @@ def test_gymnasiums_wrappers(env_id, keywords, vector):
     env = home.NormalizeReward(home.NormalizeObservation(home.RecordEpisodeStatistics(env)))
     env = env if vector else wrappers.FrameStackObservation(env, 4)
     env.reset(seed=0)
-    bare.reset(seed=0)
+    first = bare.reset(seed=0)[0]
     observation, reward, _, _, info = trajectory(env, 30)[-1]
     assert observation.shape == env.observation_space.shape
-    assert observation.min() < 0 or observation.max() < 1
-    assert np.isfinite(reward).all()
-    assert np.allclose(info["episode"]["r"], sum(step[1] for step in trajectory(bare, 30)))
+    steps = trajectory(bare, 30)
+    ages = np.concatenate([np.atleast_2d(each) for each in (first, *(step[0] for step in steps))])
+    scaled = (steps[-1][0] - ages.mean(axis=0)) / ages.std(axis=0)
+    assert np.allclose(observation if vector else observation[-1], scaled, atol=0.01)
+    assert np.all((steps[-1][1] < reward) & (reward < 0))
+    assert np.allclose(info["episode"]["r"], sum(step[1] for step in steps))
 
 
 anything = st.recursive(
@@ -188,37 +211,26 @@ anything = st.recursive(
 )
 
 
-@settings(max_examples=400)
-@given(
-    st.sampled_from(KINDS),
-    st.booleans(),
-    st.sampled_from(
-        [
-            "success",
-            "cost",
-            "max_age",
-            "weight",
-            "gamma",
-            "budget",
-            "scenario",
-            "seed",
-            "ages",
-            "action",
-        ]
-    ),
-    anything,
-)
-def test_any_input_works_or_raises_a_plain_error(kind, vector, place, value):
+VALUES = ["success", "cost", "weight", "penalty", "arrival", "link"]
+KEYWORDS = [*VALUES, "max_age", "gamma", "budget", "scenario"]
+PLACES = [*KEYWORDS, "seed", "action", *(f"reset {key}" for key in ("ages", *VALUES))]
+
+
+@settings(max_examples=600)
+@given(st.sampled_from(KINDS), st.booleans(), st.sampled_from(PLACES), anything)
+def test_any_input_works_or_is_refused_by_name(kind, vector, place, value):
     env_id, keywords = kind
     keywords = keywords | ({} if env_id == SINGLE else {"n_sources": 2})
-    keywords |= {} if place in ("seed", "ages", "action") else {place: value}
-    with contextlib.suppress(ValueError, TypeError):
-        env = (
-            gym.make_vec(env_id, 2, **keywords)
-            if vector
-            else gym.make(env_id, **keywords).unwrapped
-        )
-        options = {"ages": value} if place == "ages" else None
-        env.reset(seed=value if place == "seed" else 0, options=options)
-        observation = env.step(value if place == "action" else env.action_space.sample())[0]
-        assert observation in env.observation_space
+    keywords |= {place: value} if place in KEYWORDS else {}
+    name = place.removeprefix("reset ")
+    try:
+        env = gym.make_vec(env_id, 2, **keywords) if vector else gym.make(env_id, **keywords)
+        options = {name: value} if name != place else None
+        env.unwrapped.reset(seed=value if place == "seed" else 0, options=options)
+        step = env.unwrapped.step(value if place == "action" else env.action_space.sample())
+    except (ValueError, TypeError) as error:
+        # Gymnasium adds every keyword to the message of a TypeError.
+        outcome = name in str(error).partition(" was raised from")[0]
+    else:
+        outcome = step[0] in env.observation_space
+    assert outcome

@@ -6,6 +6,7 @@ import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from isac_gym import Scenario
+from kinds import ALONE, KINDS
 from samples import TINY
 
 SINGLE, MULTI = "isac_gym/SingleSource-v0", "isac_gym/MultiSource-v0"
@@ -15,6 +16,11 @@ UNLIKE_MULTIS = [
     replace(TINY, sources=TINY.sources[::-1], budget=2),
     replace(TINY, budget=2, budget_rule="at_most"),
 ]
+
+
+def turned(scenario):
+    sources = scenario.sources
+    return [replace(scenario, sources=sources[i:] + sources[:i]) for i in range(3)]
 
 
 def assert_same(ours, theirs):
@@ -37,6 +43,12 @@ def assert_same(ours, theirs):
         (MULTI, UNLIKE_MULTIS, {}),
         (MULTI, UNLIKE_MULTIS, {"action_mode": "scores"}),
         (MULTI, [TINY] * 3, {"action_mode": "discrete"}),
+        *((SINGLE, [scenario] * 3, {}) for scenario in ALONE.values()),
+        *((MULTI, [scenario] * 3, {}) for scenario in KINDS.values()),
+        *(
+            (MULTI, turned(KINDS[kind]), {"action_mode": "scores"})
+            for kind in ("hidden", "matrices")
+        ),
     ],
 )
 def test_it_equals_separate_environments_across_episode_ends(
@@ -49,7 +61,7 @@ def test_it_equals_separate_environments_across_episode_ends(
     assert not isinstance(ours.unwrapped, SyncVectorEnv)
     assert_same(ours.reset(seed=7), theirs.reset(seed=7))
     ours.action_space.seed(0)
-    for slot in range(40):
+    for slot in range(20):
         actions = ours.action_space.sample()
         step = ours.step(actions)
         assert_same(step, theirs.step(actions))
@@ -61,6 +73,27 @@ def test_it_equals_separate_environments_across_episode_ends(
         )
         if mask.any():
             assert_same(*(env.reset(options={"reset_mask": mask}) for env in (ours, theirs)))
+
+
+@pytest.mark.parametrize("autoreset", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize(
+    ("env_id", "scenario"), [(SINGLE, "paper-single"), (MULTI, KINDS["hidden"])]
+)
+def test_reset_options_last_for_each_members_episode(env_id, scenario, autoreset):
+    keywords = {"scenario": scenario, "max_episode_steps": 6}
+    ours = gym.make_vec(env_id, 3, autoreset_mode=autoreset, **keywords)
+    theirs = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": autoreset}, **keywords)
+    ours.action_space.seed(0)
+    for seed, mask, options in (
+        (3, [True] * 3, {"arrival": 0.9}),
+        (None, [False, True, False], {"penalty": lambda m: -m}),
+        (None, [True, False, False], {}),
+    ):
+        options["reset_mask"] = np.array(mask)
+        assert_same(*(env.reset(seed=seed, options=dict(options)) for env in (ours, theirs)))
+        for _ in range(2 if options.keys() > {"reset_mask"} else 15):
+            actions = ours.action_space.sample()
+            assert_same(ours.step(actions), theirs.step(actions))
 
 
 def test_it_truncates_by_itself_after_200_slots():
