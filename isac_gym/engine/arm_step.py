@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from isac_gym.engine.chance import LUCK, STRIDE, slot_key, uniform
-from isac_gym.engine.jit import lean_kernel
-from isac_gym.engine.laws import draw, laws_from
+from isac_gym.engine.flat import RUN, UNIT, draw_whole, flat_for_all, mean_rewards, source_keys
+from isac_gym.engine.jit import inline, lean_kernel
+from isac_gym.engine.laws import laws_from, outcome, pick_cell
 from isac_gym.model.arm import Arm
 
 
-def arm_constants(arms: Sequence[Arm], kinds: np.ndarray) -> tuple[Any, ...]:
+def arm_constants(arms: Sequence[Arm], kinds: np.ndarray, members: int) -> tuple[Any, ...]:
     """Return the first arguments of `step_arms`: the arms' tables, one below the other."""
     tables = [arm.table() for arm in arms]
     firsts = np.cumsum([0, *(table.n_rows for table in tables)]).astype(np.uint32)
@@ -22,7 +22,19 @@ def arm_constants(arms: Sequence[Arm], kinds: np.ndarray) -> tuple[Any, ...]:
     )
     costs = np.concatenate([table.costs for table in tables])
     shown = np.concatenate([arm.states.astype(np.float32) for arm in arms])
-    return firsts[kinds], costs, shown, *laws
+    scratch = np.empty(RUN, np.int64), np.empty(RUN, np.uint64), np.empty(RUN)
+    return flat_for_all(firsts[kinds], members), costs, shown, *laws, *scratch
+
+
+@inline
+def _show(
+    shown: np.ndarray, width: int, firsts: np.ndarray, rows: np.ndarray, seen: np.ndarray
+) -> None:
+    fields = shown.reshape(shown.size)
+    for i in range(rows.size):
+        place = (np.uint64(firsts[i]) + np.uint32(rows[i])) * np.uint64(width)
+        for field in range(width):
+            seen[np.uint64(i * width + field)] = fields[place + np.uint64(field)]
 
 
 @lean_kernel
@@ -33,6 +45,9 @@ def step_arms(
     offsets: np.ndarray,
     keep: np.ndarray,
     outcomes: np.ndarray,
+    luck: np.ndarray,
+    cells: np.ndarray,
+    shares: np.ndarray,
     state: np.ndarray,
     stream: np.ndarray,
     modes: np.ndarray,
@@ -41,23 +56,28 @@ def step_arms(
     cost: np.ndarray,
 ) -> None:
     """Step each member. `firsts` holds where each source's rows begin in the tables."""
-    members, n = modes.shape
-    n_modes, width = np.uint64(costs.shape[1]), np.uint64(shown.shape[1])
-    for member in range(members):
-        key, block = slot_key(stream[member], LUCK), np.uint64(member if len(firsts) > 1 else 0)
-        stream[member] += STRIDE
-        total = 0.0
-        for i in range(n):
-            row = np.uint64(firsts[block, i]) + np.uint64(state[0, member, i])
-            mode = np.uint64(modes[member, i])
-            cost[member, i] = paid = costs[row, mode]
-            total += paid
-            law = row * n_modes + mode
-            state[0, member, i] = draw(offsets, keep, outcomes, law, uniform(key, i))
-        reward[member] = -total / n
-    for field in range(width):
-        for member in range(members):
-            block = np.uint64(member if len(firsts) > 1 else 0)
-            for i in range(n):
-                row = np.uint64(firsts[block, i]) + np.uint64(state[0, member, i])
-                observation[member, np.uint64(i) * width + field] = shown[row, field]
+    size, n_modes, width = modes.size, np.uint64(costs.shape[1]), shown.shape[1]
+    keys, prices = source_keys(stream, cost), costs.reshape(costs.size)
+    seen = observation.reshape(size * width)
+    for start in range(0, size, RUN):
+        run = slice(start, min(start + RUN, size))
+        first, rows, mode = firsts[run], state.reshape(size)[run], modes.reshape(size)[run]
+        paid = cost.reshape(size)[run]
+        draw_whole(keys[run], 0, luck)
+        # As in `laws.draw`, but each look-up has a loop, so that its cache misses overlap.
+        for i in range(first.size):
+            law = (np.uint64(first[i]) + np.uint32(rows[i])) * n_modes + np.uint8(mode[i])
+            paid[i] = prices[law]
+            cells[i], shares[i] = pick_cell(offsets, law, luck[i] * UNIT)
+        for i in range(first.size):
+            rows[i] = outcome(keep, outcomes, cells[i], shares[i])
+        # A width that the compiler knows makes the copy several times as fast.
+        if width == 1:
+            _show(shown, 1, first, rows, seen[start:])
+        elif width == 2:
+            _show(shown, 2, first, rows, seen[start * 2 :])
+        elif width == 3:
+            _show(shown, 3, first, rows, seen[start * 3 :])
+        else:
+            _show(shown, width, first, rows, seen[start * width :])
+    mean_rewards(cost, reward)

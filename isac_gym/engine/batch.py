@@ -73,10 +73,10 @@ class Batch:
             self._constants = plain_constants(sources, kinds, self.members)
             return
         if self.layout.has_ages:
-            self._constants = wide_constants(sources, kinds)
+            self._constants = wide_constants(sources, kinds, self.members)
             starts = [(source.link or STEADY_LINK).start_chances() for source in sources]
         else:
-            self._constants = arm_constants(sources, kinds)
+            self._constants = arm_constants(sources, kinds, self.members)
             starts = [arm.table().start for arm in sources]
         self._starts = dense_laws(starts)
         random = (np.diff(self._starts.offsets) > 1)[kinds].any(axis=1)
@@ -138,7 +138,7 @@ class Batch:
             raise ValueError(f"modes must have shape {shape}, got {modes.shape}")
         observation = np.empty((self.members, len(layout.fields) * self.n_sources), np.float32)
         reward, cost = np.empty(self.members), np.empty(shape)
-        shared = self.state, self.stream, modes, observation, reward, cost
+        shared = self.state, self.stream, np.ascontiguousarray(modes), observation, reward, cost
         if not layout.has_ages:
             step_arms(*self._constants, *shared)
             return Slot(observation, reward, cost, None, modes)

@@ -61,15 +61,27 @@ def _pair_up(offsets: np.ndarray, keep: np.ndarray, outcomes: np.ndarray, work: 
 
 
 @inline
+def pick_cell(offsets: np.ndarray, law: np.uint64, luck: float) -> tuple[np.uint64, float]:
+    """Return a law's cell for `luck` in [0, 1), and what is left of the luck, in [0, 1) too."""
+    first = offsets[law]  # Unsigned indices spare numba's wrapping.
+    scaled = luck * (offsets[law + np.uint64(1)] - first)
+    whole = np.int64(scaled)
+    return np.uint64(first + whole), float(scaled - whole)
+
+
+@inline
+def outcome(keep: np.ndarray, outcomes: np.ndarray, cell: np.uint64, luck: float) -> np.uint32:
+    """Return one of a cell's two outcomes."""
+    return outcomes[cell + cell + np.uint64(luck >= keep[cell])]
+
+
+@inline
 def draw(
     offsets: np.ndarray, keep: np.ndarray, outcomes: np.ndarray, law: np.uint64, luck: float
 ) -> np.uint32:
-    """Return the outcome of a law for `luck` in [0, 1). Unsigned indices spare numba's wrapping."""
-    first = offsets[law]
-    scaled = luck * (offsets[law + np.uint64(1)] - first)
-    whole = np.int64(scaled)
-    cell = np.uint64(first + whole)
-    return outcomes[cell + cell + np.uint64(scaled - whole >= keep[cell])]
+    """Return the outcome of a law for `luck` in [0, 1)."""
+    cell, left = pick_cell(offsets, law, luck)
+    return outcome(keep, outcomes, cell, left)
 
 
 @kernel

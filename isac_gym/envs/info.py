@@ -1,5 +1,6 @@
 """What `info` holds, for a whole batch. A reset gives the keys of a step, as recorders expect."""
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,12 +46,17 @@ def first_member(info: dict[str, Any]) -> dict[str, Any]:
     return info
 
 
+@lru_cache(maxsize=4)
+def _all_of(members: int) -> Mask:
+    return np.ones(members, np.bool_)  # To copy this is faster than to make it.
+
+
 def masked(values: dict[str, Any], present: Mask | None = None) -> dict[str, Any]:
     """Return Gymnasium's vector info: zeros where a member has none, and a `_key` mask for each."""
     if not values or (present is not None and not present.any()):
         return {}
     whole = present is None or present.all()
-    mask = np.ones(len(values["cost"]), np.bool_) if present is None else present
+    mask = _all_of(len(values["cost"])) if present is None else present
     info = {}
     for key, value in values.items():
         info[key], info["_" + key] = value if whole else value.copy(), mask.copy()

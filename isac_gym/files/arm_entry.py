@@ -8,7 +8,7 @@ from isac_gym.files.entries import lower_keys, required, whole
 from isac_gym.model.arm import MAX_FIELDS, MAX_MODES, Arm, check_names
 from isac_gym.model.arm_tables import Moves, as_numbers, checked_table, tidy_states
 from isac_gym.model.packing import unpack
-from isac_gym.support.checks import ROUNDING, SUM_TOLERANCE, check_keys
+from isac_gym.support.checks import ROUNDING, SUM_TOLERANCE, brief, check_keys
 
 _LISTED_KEYS = ("start", "states", "costs", "moves")
 ARM_KEYS = ("modes", "fields", *_LISTED_KEYS, "packed")
@@ -36,6 +36,8 @@ def arm_from_dict(entries: Any) -> Arm:
     check_keys("key of an arm", table, ARM_KEYS)
     modes = check_names("modes", required(table, "modes"), 2, MAX_MODES)
     fields = check_names("fields", required(table, "fields"), 1, MAX_FIELDS)
+    if spoilt := [name for name in modes + fields if "\ufffd" in name]:
+        raise ValueError(f"the name {brief(spoilt[0])} is not in UTF-8; save the file as UTF-8")
     if "packed" not in table:
         states, costs, moves, start = _listed(table, len(modes), len(fields))
     elif both := [key for key in _LISTED_KEYS if key in table]:

@@ -143,9 +143,9 @@ def _source(table: dict[str, Any], arms: dict[str, Arm], built: dict[str, Arm]) 
     """Build a source, or an arm that is named in `arms` or written out. `built` keeps the last."""
     if misplaced := [key for key in table if key in _SCENARIO_KEYS]:
         raise ValueError(f"{misplaced[0]} belongs above the first [[sources]] line")
-    if "arm" in table:
+    if "arm" in table or (arms and not table):
         check_keys("key beside arm", table, ("count", "arm"))
-        name = table["arm"].strip().lower() if isinstance(table["arm"], str) else None
+        name = table["arm"].strip().lower() if isinstance(required(table, "arm"), str) else None
         if name not in arms:
             raise ValueError(f"arm must name an [arms.NAME] table, got {brief(table['arm'])}")
         return arms[name]

@@ -37,7 +37,7 @@ def _decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    # Keys and values are ASCII, so a legacy code page can only spoil a comment.
+    # A legacy code page can only spoil a comment, or a name in an arm, which is then refused.
     text = content.decode(encoding, errors="replace").translate(_PLAIN)
     return re.sub(r"\r+\n|\r", "\n", text)
 

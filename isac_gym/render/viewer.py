@@ -90,7 +90,8 @@ class Viewer:
         fields, arrived = self._fields, None
         if self._has_ages and self._episodes:
             sources = self._episodes[member % len(self._episodes)].sources[: self._shown]
-            if self._has_penalties:
+            own = any(source.penalty is not None for source in sources)
+            if own if self.mode == "ansi" else self._has_penalties:
                 fields, values = (*fields, "penalty"), _with_penalties(values, sources)
             if any(chances := [source.arrival for source in sources]):
                 arrived = _arrivals([move[3][member] for move in moves], chances)

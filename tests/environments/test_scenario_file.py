@@ -180,6 +180,7 @@ def test_typed_links_and_arms(path):
         (LINKED, "observed", "observe", "did you mean 'observed'"),
         (LINKED, "false", '"no"', "observed must be"),
         (ARMS, '"machine"', '"engine"', "arm must name"),
+        (ARMS, 'arm = "machine"', "", "arm is missing"),
         (ARMS, "count = 2", "weight = 2", "beside arm 'weight'"),
         (ARMS, "0.25", "0.2", r"machine.*state 0, mode 1 \(idle\).*sum to 1"),
         (ARMS, "[1, 1, 1, 1]", "[1, 1, 2, 1]", r"row in moves.*\[0, 1\], got 2"),
@@ -215,6 +216,9 @@ def test_any_names_of_modes_come_back(path):
     arm = Arm.from_matrices([[[1]], [[1]]], [[0, 1]], modes=names)
     save_scenario(Scenario([arm] * 2, 0.5), path)
     assert load_scenario(path).modes == names
+    path.write_bytes(ARMS.replace("mend", "réparer").encode("cp1252"))
+    with pytest.raises(ValueError, match="save the file as UTF-8"):
+        load_scenario(path)
 
 
 @settings(max_examples=200)

@@ -44,6 +44,11 @@ def assert_same(ours, theirs):
         (MULTI, UNLIKE_MULTIS, {"action_mode": "scores"}),
         (MULTI, [TINY] * 3, {"action_mode": "discrete"}),
         *((SINGLE, [scenario] * 3, {}) for scenario in ALONE.values()),
+        (
+            SINGLE,
+            [Scenario([s], 1) for s in KINDS["observed"].sources[::2]] + [ALONE["observed"]],
+            {},
+        ),
         *((MULTI, [scenario] * 3, {}) for scenario in KINDS.values()),
         *(
             (MULTI, turned(KINDS[kind]), {"action_mode": "scores"})

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.stats import chi2
 
 import plain_wider
-from isac_gym import IDLE, Scenario
+from isac_gym import IDLE, Arm, Scenario
 from kinds import (
     ALONE,
     BARE,
@@ -185,6 +185,22 @@ def test_a_feature_that_is_idle_leaves_the_papers_trajectory():
     (first, one), (second, other) = (played(Scenario([s] * 4, 0.9, 2), 0) for s in (BARE, wider))
     assert np.array_equal(first[..., :2], second[..., :2])
     assert np.array_equal(one["cost"], other["cost"])
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 5])
+def test_an_arm_shows_all_its_fields_in_a_long_batch(width):
+    def state(count):
+        return tuple(count % 7 + field / 2 for field in range(width))
+
+    def moves(now, mode):
+        return [(1, state(now[0] + mode + 1))]
+
+    arm = Arm.from_rule(state(0), 3, cost=lambda now, mode: 0, moves=moves)
+    envs = gym.make_vec(MULTI, 7, scenario=Scenario([arm] * 151, 0.9, 151, "at_most"))
+    envs.reset(seed=0)
+    actions = np.random.default_rng(0).integers(3, size=(4, 7, 151))
+    shown = [envs.step(each)[0] for each in actions][-1]
+    assert np.array_equal(shown, np.dstack(state((actions + 1).sum(axis=0))).reshape(7, -1))
 
 
 def test_an_arms_luck_does_not_depend_on_what_the_others_did():
