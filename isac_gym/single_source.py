@@ -1,5 +1,6 @@
 """`isac_gym/SingleSource-v0`."""
 
+from functools import lru_cache
 from typing import Any
 
 import gymnasium as gym
@@ -114,22 +115,26 @@ class SingleSourceEnv(AgeEnv):
                 step = self._apply(np.array([[mode]], np.int8), np.zeros(1, np.bool_))
                 return step if self._has_info else (*step[:4], {})
             self._draw_ahead()
-        source = self._source
-        monitor, station = self._ages
+        source, (monitor, station) = self._source, self._ages
         reward = -slot_cost(monitor, source.weight, source.cost[mode])
         success = self._luck.pop() < source.success[mode]
-        self._ages = advance(monitor, station, mode if success else IDLE, self._cap)
-        observation = np.empty(2, np.float32)
-        observation[0], observation[1] = self._ages
+        self._ages, observation = _moved(monitor, station, mode if success else IDLE, self._cap)
         if self._viewer is not None:
             self._viewer.record(observation[None], np.array([[mode]]), np.array([[success]]))
         self._slots += 1
-        return observation, reward, False, self._slots >= self._limit, {}
+        return observation.copy(), reward, False, self._slots >= self._limit, {}
 
     def _draw_ahead(self) -> None:
         slots = self._stream + STRIDE * np.arange(_DRAWS_AHEAD + 1, dtype=np.uint64)
         self._stream = slots[-1:].copy()
         self._luck = uniform(slot_key(slots[:-1], LUCK), 0)[::-1].tolist()
+
+
+@lru_cache(maxsize=2**13)
+def _moved(monitor: int, station: int, achieved: int, cap: int) -> tuple[Any, NDArray[np.float32]]:
+    """Return the next ages and their observation. Few moves recur, and a look-up is faster."""
+    after = advance(monitor, station, achieved, cap)
+    return after, np.array(after, np.float32)
 
 
 def _as_integer(action: Any) -> int:

@@ -135,7 +135,7 @@ class _AgeVectorEnv(Settings, VectorEnv):
 
         terminated = np.zeros(self.num_envs, np.bool_)
         if self._clock < self._next_deadline:
-            return observation, reward, terminated, terminated.copy(), masked(info)
+            return observation, reward, terminated, terminated.copy(), info and masked(info)
         truncated = self._deadlines <= self._clock
         self._warn_if_short(self._episode_slots)
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:

@@ -65,7 +65,7 @@ class ActionDecoder:
     `action_mode` may be "single": the modes of one source, but for idling.
     """
 
-    _idle = np.int8(IDLE)  # For older pickles.
+    _idle = IDLE  # For older pickles.
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class ActionDecoder:
         self._at_most = np.resize([each.budget_rule == "at_most" for each in scenarios], members)
         self.space: spaces.Space[Any]
         names = scenarios[0].modes
-        self._idle, count = np.int8(len(names) - 1), len(names)
+        self._idle, count = len(names) - 1, len(names)
         if action_mode == "single":
             self.space, self._width, self._limit = spaces.Discrete(count - 1), 1, count - 1
             self._wanted = f"an integer in {numbered(names[:-1])}"
@@ -122,7 +122,7 @@ class ActionDecoder:
             if outside.any():
                 raise self._refusal(array[outside][0])
             return self._table[array.reshape(-1)]
-        modes = np.empty((self._members, self._n), dtype=np.int8)
+        modes = np.empty((self._members, self._n), np.int8)
         if self.action_mode == "scores":
             dtype = np.float32 if array.dtype == np.float32 else np.float64
             scores = np.ascontiguousarray(array, dtype=dtype).reshape(self._members, -1)
@@ -141,7 +141,7 @@ class ActionDecoder:
         The members in `ignored` are about to be reset, so their actions may break the budget.
         """
         modes = self.requested(actions)
-        repaired = np.zeros(self._members, dtype=np.bool_)
+        repaired = np.zeros(self._members, np.bool_)
         if self.action_mode == "modes":
             repair(modes, self._budget, self._at_most, stream, repaired, self._idle)
             if ignored is not None:

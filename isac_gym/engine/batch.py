@@ -17,6 +17,8 @@ from isac_gym.model.dynamics import IDLE
 from isac_gym.scenario import Scenario
 from isac_gym.support.checks import MAX_BATCH_SOURCES, TooLargeError
 
+_FLOAT32, _BOOL = np.dtype(np.float32), np.dtype(np.bool_)
+
 
 class Slot(NamedTuple):
     """What one slot gave, in new arrays whose first axis is the member, and the modes applied.
@@ -56,6 +58,7 @@ class Batch:
             )
         self.scenarios, self.members, self.n_sources = tuple(scenarios), members, n
         self.layout = layout = Layout(scenarios)
+        self._shape, self._shown_shape = (members, n), (members, len(layout.fields) * n)
         self.has_hidden_links = scenarios[0].has_hidden_links
         self.is_plain = layout.has_ages and all(source.is_plain for source in layout.sources)
         self.state = np.zeros((layout.parts, members, n), np.int32)
@@ -133,19 +136,22 @@ class Batch:
 
     def step(self, modes: NDArray[np.int8]) -> Slot:
         """Apply `modes`, shaped (members, N), which must be in range and meet the budget."""
-        shape, layout = (self.members, self.n_sources), self.layout
+        shape = self._shape
         if modes.shape != shape:
             raise ValueError(f"modes must have shape {shape}, got {modes.shape}")
-        observation = np.empty((self.members, len(layout.fields) * self.n_sources), np.float32)
+        observation = np.empty(self._shown_shape, _FLOAT32)
         reward, cost = np.empty(self.members), np.empty(shape)
-        shared = self.state, self.stream, np.ascontiguousarray(modes), observation, reward, cost
-        if not layout.has_ages:
-            step_arms(*self._constants, *shared)
-            return Slot(observation, reward, cost, None, modes)
-        success = np.empty(shape, np.bool_)
-        if self.is_plain:
+        success = np.empty(shape, _BOOL) if self.layout.has_ages else None
+        if self.is_plain:  # Small batches feel each spared call, so the arguments are written out.
+            parameters, caps = self._constants
             step = step_members if self.n_sources == 1 else step_sources
-            step(*self._constants, *shared, success)
+            step(
+                parameters, caps, self.state, self.stream, modes, observation, reward, cost, success
+            )
         else:
-            step_wide(*self._constants, self.links, *shared, success)
-        return Slot(observation, reward, cost, success, modes)
+            shared = self.state, self.stream, np.ascontiguousarray(modes), observation, reward, cost
+            if success is None:
+                step_arms(*self._constants, *shared)
+            else:
+                step_wide(*self._constants, self.links, *shared, success)
+        return tuple.__new__(Slot, (observation, reward, cost, success, modes))

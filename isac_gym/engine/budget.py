@@ -57,8 +57,10 @@ def serve_top(
         tied = priority[i] == threshold
         served = (priority[i] > threshold) | (tied & (places > 0))
         places -= tied
-        # No mode is above idle, so this idles a source without a branch.
-        modes[member, i] = max(modes[member, i], idle * (1 - served))
+        if idle == IDLE:  # It has both mode bits set, and this is the fastest way with no branch.
+            modes[member, i] |= IDLE * (1 - served)
+        else:  # No mode is above idle.
+            modes[member, i] = max(modes[member, i], idle * (1 - served))
 
 
 @kernel
@@ -78,9 +80,10 @@ def repair(
     at_most: np.ndarray,
     stream: np.ndarray,
     repaired: np.ndarray,
-    idle: np.int8,
+    last_mode: int,
 ) -> None:
     """Make each row meet its budget at random: served sources idle, or idle ones take mode 0."""
+    idle = np.int8(last_mode)
     members, n = modes.shape
     pool = np.empty(n + 1, np.int32)
     for member in range(members):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from isac_gym.engine.chance import streams_from
 from isac_gym.engine.layout import Layout
 from isac_gym.envs.arguments import episode_changes, episode_scenario, start_state, time_limit
-from isac_gym.envs.info import first_member, reset_info, step_info
+from isac_gym.envs.info import first_member, lone_info, reset_info
 from isac_gym.envs.settings import PICKLE_FORMAT, Fixed, Settings
 from isac_gym.render.viewer import RENDER_METADATA, render_frames
 from isac_gym.scenario import Scenario
@@ -109,7 +109,7 @@ class AgeEnv(Settings, gym.Env[NDArray[np.float32], Any]):
         if self._viewer is not None:
             self._viewer.record(slot.observation, modes, slot.success, self._batch)
         self._slots += 1
-        info = first_member(step_info(self._batch, slot, repaired))
+        info = lone_info(self._batch, slot, repaired)
         return slot.observation[0], slot.reward.item(), False, self._slots >= self._limit, info
 
     def _scenarios(self) -> tuple[Scenario, ...]:

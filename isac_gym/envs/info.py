@@ -40,10 +40,15 @@ def _fitted(batch: "Batch", info: dict[str, Any]) -> dict[str, Any]:
 
 def first_member(info: dict[str, Any]) -> dict[str, Any]:
     """Return the info of an unbatched environment."""
-    for key, value in info.items():
-        info[key] = value[0]
-    info["repaired"] = bool(info["repaired"])
-    return info
+    return {key: value[0] for key, value in info.items()} | {"repaired": info["repaired"].item()}
+
+
+def lone_info(batch: "Batch", slot: "Slot", repaired: Mask) -> dict[str, Any]:
+    """Return the info of an unbatched environment after a slot."""
+    if not batch.is_plain:
+        return first_member(step_info(batch, slot, repaired))
+    _, _, cost, success, modes = slot
+    return {"action": modes[0], "success": success[0], "cost": cost[0], "repaired": repaired.item()}
 
 
 @lru_cache(maxsize=4)

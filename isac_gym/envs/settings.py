@@ -59,7 +59,7 @@ class _Keyword(Fixed):
 class Settings:
     """The `render_mode` and `spec` of an environment, batched or not."""
 
-    _viewer: Viewer | None = None
+    _viewer: Viewer | None
     _warned = False
 
     def _scenarios(self) -> tuple[Scenario, ...]:
@@ -92,9 +92,10 @@ class Settings:
         if "render_mode" in vars(self) and mode == self.render_mode:
             return
         viewer = make_viewer(mode, self._scenarios())
-        if self._viewer is not None:
-            self._viewer.close()
-        self._viewer, vars(self)["render_mode"] = viewer, mode
+        if (earlier := getattr(self, "_viewer", None)) is not None:
+            earlier.close()
+        # `vars` has left a dict whose keys all instances share. CPython reads a plain one faster.
+        self.__dict__ = {**vars(self), "_viewer": viewer, "render_mode": mode}
         self._show_start()
 
     @property
