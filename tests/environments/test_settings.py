@@ -10,6 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 
+from isac_baselines import GapMeter
 from isac_gym import Link, load_scenario
 from isac_gym.vector import SingleSourceVectorEnv
 from kinds import ALONE, FADING, KINDS, THREE
@@ -134,6 +135,17 @@ def test_a_bad_reset_option_is_named_and_changes_nothing(make, scenario, options
     with pytest.raises(ValueError, match=message):
         env.reset(seed=1, options=options)
     assert data_equivalence(episode(env), episode(twin), exact=True)
+
+
+@pytest.mark.parametrize("options", [{"weight": 50}, {"penalty": None}])
+def test_a_meter_leaves_out_an_episode_with_other_sources(options):
+    meter = GapMeter(gym.make(SINGLE, max_age=5, penalty=lambda m: m**2), "plain")
+    for seed in range(3):
+        episode(meter, seed, steps=200)
+    before = meter.evaluation().cost
+    episode(meter, 3, options, 200)
+    with pytest.warns(UserWarning, match="left out"):
+        assert meter.evaluation().cost == before
 
 
 @each_maker

@@ -48,8 +48,8 @@ def _applied(scenario: Scenario, actions: Any, info: Mapping[str, Any], members:
     return modes.reshape(members, scenario.n_sources).clip(0, len(scenario.modes) - 1)
 
 
-def _places(options: Mapping[str, Any] | None) -> bool:
-    return any(value is not None and key != "reset_mask" for key, value in (options or {}).items())
+def _places(options: Mapping[str, Any] | None) -> set[str]:
+    return set(options or ()) - {"reset_mask"}
 
 
 class _Meter:

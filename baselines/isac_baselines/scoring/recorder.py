@@ -76,8 +76,8 @@ class Recorder:
         self._left_out, self._shortest = 0, np.inf
         self._seed_uses: Counter[int | None] = Counter()
 
-    def begin(self, mask: Mask, observations: Any, placed: bool = False, seeds: Any = None) -> None:
-        """Start these members' episodes. `placed` says that the start was chosen, not drawn."""
+    def begin(self, mask: Mask, observations: Any, placed: Any = (), seeds: Any = None) -> None:
+        """Start these members' episodes. `placed` names the options that their reset had."""
         self.end(mask)
         for member in np.flatnonzero(mask):
             self._seeds[member] = None if seeds is None else seeds[member]
@@ -85,7 +85,8 @@ class Recorder:
         self._state[:, mask], self._slot[mask], self._running[mask] = state, 0, True
         self._pages[:, mask] = 0
         usual = (state == self._start).all(axis=(0, 2)) if self._one_start else not placed
-        self._elsewhere[mask] = np.logical_not(usual)
+        # Any option but "ages" changes the sources, and so J.
+        self._elsewhere[mask] = np.logical_not(usual) | any(key != "ages" for key in placed)
         if self._links:
             self._belief[mask] = self._links.first(1)
 
@@ -159,7 +160,10 @@ class Recorder:
                 + (why if self._left_out else "one ends at truncation, or at the next reset")
             )
         if self._left_out:
-            warnings.warn(f"{elsewhere} (other start ages), and were left out", stacklevel=3)
+            warnings.warn(
+                f"{elsewhere} (other start ages) or had other sources, and were left out",
+                stacklevel=3,
+            )
         if repeats := sum(n - 1 for seed, n in self._seed_uses.items() if seed is not None):
             warnings.warn(
                 f"{repeats} episodes were reset with a seed that another had, and repeat its luck, "
