@@ -15,6 +15,7 @@ PARTS = {
     "training": environments.share_of_training,
     "solve": solvers.single_source,
     "whittle": solvers.whittle_table,
+    "paths": solvers.special_paths,
     "joint": solvers.centralised_optimum,
     "caps": scale.caps,
     "sources": scale.unlike_sources,

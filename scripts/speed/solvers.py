@@ -1,6 +1,7 @@
 """The solvers beside QuantEcon, markovianbandit and plain NumPy."""
 
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,43 +11,70 @@ from scipy import sparse
 
 from isac_baselines import evaluate, solve, transition_model, whittle_index
 from isac_baselines.joint.optimum import joint_optimum
-from isac_gym import IDLE, JOINT, Scenario, load_scenario
+from isac_gym import IDLE, JOINT, Arm, Link, Scenario, Source, load_scenario
 from isac_gym.engine.actions import joint_actions
 from speed.timing import Table, best_times, duration
 
 _ACCURACY = 1e-8
 
 
+def _paper_source(cap: int) -> Source:
+    return replace(load_scenario("paper-single").sources[0], max_age=cap)
+
+
+def _fading_arm() -> Arm:
+    """The arm of 2,550 states: two ages up to 50, and a link with two states."""
+    return replace(_paper_source(50), link=Link((1.0, 0.2), ((0.9, 0.1), (0.3, 0.7)))).arm()
+
+
+def _beside_quantecon(
+    name: str, ours: Callable[[], np.ndarray], problem: Any, methods: Sequence[str]
+) -> tuple[str, ...]:
+    peers = [partial(problem.solve, m, epsilon=_ACCURACY, max_iter=10**6) for m in methods]
+    value = ours()
+    if max(np.abs(peer().v + value[~np.isnan(value)]).max() for peer in peers) > _ACCURACY:
+        raise ArithmeticError("the solvers disagree")
+    own, *theirs = best_times(ours, *peers, repeats=15)
+    best, method = min(zip(theirs, methods, strict=True))
+    return name, duration(own), duration(best), method, f"{best / own:.1f}"
+
+
+def _value(source: Source | Arm, gamma: float, idle: bool = False) -> np.ndarray:
+    return solve(source, gamma, idle=idle).value
+
+
 def single_source() -> Table:
-    """`solve`, set-up included, beside the fastest `DiscreteDP` method on a ready sparse model."""
+    """`solve`, set-up included, beside the fastest `DiscreteDP` method on a ready model.
+
+    On the dense arm the peer's method is policy iteration, its one exact method.
+    """
     from quantecon.markov import DiscreteDP
 
-    yield "problem", "`solve`", "QuantEcon", "its fastest method", "times as fast"
-    for cap, gamma in ((50, 0.85), (194, 0.95)):
-        source = replace(load_scenario("paper-single").sources[0], max_age=cap)
+    yield "problem", "`solve`", "QuantEcon", "its method", "times as fast"
+    methods = ("value_iteration", "policy_iteration", "modified_policy_iteration")
+    cases: list[tuple[str, Source | Arm, float]] = [
+        ("A = 50", _paper_source(50), 0.85),
+        ("A = 194", _paper_source(194), 0.95),
+        ("an arm of 2,550 states", _fading_arm(), 0.85),
+        ("an arm of 2,550 states", _fading_arm(), 0.95),
+    ]
+    for name, source, gamma in cases:
         model = transition_model(source)
         action, row = np.indices(model.costs.T.shape).reshape(2, -1)
         matrix = sparse.csr_matrix(sparse.vstack(model.transitions))
         problem = DiscreteDP(-model.costs.T.ravel(), matrix, gamma, row, action)
-        methods = ("value_iteration", "policy_iteration", "modified_policy_iteration")
-        peers = [partial(problem.solve, m, epsilon=_ACCURACY, max_iter=10**6) for m in methods]
-        value = solve(source, gamma).value[tuple(model.states.T)]
-        if max(np.abs(peer().v + value).max() for peer in peers) > _ACCURACY:
-            raise ArithmeticError("the solvers disagree")
-        ours, *theirs = best_times(partial(solve, source, gamma), *peers, repeats=15)
-        best, method = min(zip(theirs, methods, strict=True))
-        yield (
-            f"A = {cap}, γ = {gamma}",
-            duration(ours),
-            duration(best),
-            method,
-            f"{best / ours:.1f}",
-        )
+        ours = partial(_value, source, gamma)
+        yield _beside_quantecon(f"{name}, γ = {gamma}", ours, problem, methods)
+    rng = np.random.default_rng(0)
+    transitions, costs = rng.dirichlet(np.ones(1000), (1000, 4)), rng.normal(size=(1000, 4))
+    ours = partial(_value, Arm.from_matrices(transitions.swapaxes(0, 1), costs), 0.95, True)
+    name = "a dense random arm of 1,000 states and 4 modes, γ = 0.95"
+    yield _beside_quantecon(name, ours, DiscreteDP(-costs, transitions, 0.95), methods[1:2])
 
 
 def whittle_table() -> Table:
-    """Our four-action table beside the peer's two-action one (joint or idle), on 1,275 states."""
-    yield "source", "`whittle_index`", "markovianbandit", "times as fast"
+    """Our table for four modes beside the peer's for two (joint or idle), at γ = 0.5."""
+    yield "source", "states", "`whittle_index`", "markovianbandit", "times as fast"
     cheap, reliable = load_scenario("paper-indexable").classes()[0]
     with np.errstate():  # Its import makes NumPy raise on float errors.
         from markovianbandit import restless_bandit_from_P0P1_R0R1 as make_arm
@@ -55,13 +83,23 @@ def whittle_table() -> Table:
         if not np.isfinite(make_arm(*model).whittle_indices(discount=0.5)).all():
             raise ArithmeticError("the peer gave up before the end of its table")
 
-    for name, source in (("cheap", cheap), ("reliable", reliable)):
+    for name, source in (("cheap", cheap), ("reliable", reliable), ("an arm", _fading_arm())):
         model = transition_model(source, idle=True)
         matrices = [model.transitions[action].toarray() for action in (IDLE, JOINT)]
         rewards = [-model.costs[:, action] for action in (IDLE, JOINT)]
         calls = partial(whittle_index, source, 0.5), partial(peer, *matrices, *rewards)
-        ours, theirs = best_times(*calls, repeats=5)
-        yield f"{name}, γ = 0.5", duration(ours), duration(theirs), f"{theirs / ours:.0f}"
+        ours, theirs = best_times(*calls, repeats=3)
+        states = f"{len(model.costs):,}"
+        yield name, states, duration(ours), duration(theirs), f"{theirs / ours:.0f}"
+
+
+def special_paths() -> Table:
+    """The paper's model by its own kernels, and as an arm by those for any table."""
+    yield "solver, A = 50, γ = 0.85", "as a `Source`", "as an `Arm`", "times as fast"
+    source = _paper_source(50)
+    for solver in (solve, whittle_index):
+        own, general = best_times(*(partial(solver, each, 0.85) for each in (source, source.arm())))
+        yield f"`{solver.__name__}`", duration(own), duration(general), f"{general / own:.1f}"
 
 
 def _numpy_optimum(scenario: Scenario) -> float:

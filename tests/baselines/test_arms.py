@@ -47,7 +47,7 @@ def test_values_match_quantecon(seed, rows, modes, gamma, idle):
     assert best.cost == pytest.approx((1 - gamma) * value[-1], abs=1e-9)
 
 
-@pytest.mark.parametrize("reach", [2, 30, 400])
+@pytest.mark.parametrize("reach", [2, 30, 200, 400])
 @pytest.mark.parametrize("gamma", [0.9, 0.9999])
 def test_arms_with_no_small_cut_match_quantecon(reach, gamma):
     transitions, costs = uneven_matrices(reach, 400, 4, reach)
@@ -140,3 +140,12 @@ def test_changing_a_result_leaves_the_arm_as_it_was():
         part[:] = 0
     assert solve(arm, 0.9).cost == cost
     assert arm.states.ravel().tolist() == list(range(5))
+
+
+@pytest.mark.parametrize("stay", [0.3, 0.99])
+def test_dense_arms_that_mix_slowly_match_quantecon(stay):
+    transitions, costs = uneven_matrices(0, 401, 3, 401)
+    transitions = (1 - stay) * transitions + stay * np.roll(np.eye(401), 1, axis=1)
+    best = solve(Arm.from_matrices(transitions, costs), 0.999)
+    value = quantecon_value(transitions[:2], costs[:, :2], 0.999)
+    assert best.value == pytest.approx(value, abs=1e-7, rel=0)

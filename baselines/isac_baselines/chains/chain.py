@@ -70,6 +70,31 @@ def moves_of(table: Table, row: int, mode: int) -> range:
 
 
 @lean_kernel
+def _dot(chances: np.ndarray, value: np.ndarray) -> float:
+    """Four sums run side by side, where one would wait for each of its additions."""
+    a = b = c = d = 0.0
+    for k in range(len(value) // 4):
+        a += chances[4 * k] * value[4 * k]
+        b += chances[4 * k + 1] * value[4 * k + 1]
+        c += chances[4 * k + 2] * value[4 * k + 2]
+        d += chances[4 * k + 3] * value[4 * k + 3]
+    for k in range(len(value) // 4 * 4, len(value)):
+        a += chances[k] * value[k]
+    return (a + b) + (c + d)
+
+
+@inline
+def mean_after(table: Table, row: int, mode: int, value: np.ndarray) -> float:
+    """Return the mean of `value` after a row and mode."""
+    total, moves = 0.0, moves_of(table, row, mode)
+    if len(moves) == len(value):  # All rows follow, in order.
+        return _dot(table.chances[moves.start :], value)
+    for k in moves:
+        total += table.chances[k] * value[np.uint32(table.targets[k])]
+    return total
+
+
+@lean_kernel
 def _gather(table: Table, gamma: float, policy: np.ndarray, chain: Chain) -> None:
     end = np.uint64(0)
     for place, row in enumerate(chain.order.rows):
@@ -104,3 +129,33 @@ def settle(chain: Chain, b: np.ndarray, x: np.ndarray) -> None:
     """Fill the places of `x` past the cut from those in it."""
     for place in range(chain.order.cut, len(x)):
         x[place] = backed_up(chain, b, x, place)
+
+
+@lean_kernel
+def sweep_chain(chain: Chain, b: np.ndarray, x: np.ndarray) -> None:
+    """Back up every place once, the cut last."""
+    settle(chain, b, x)
+    for place in range(chain.order.cut - 1, -1, -1):
+        x[place] = backed_up(chain, b, x, place)
+
+
+@kernel
+def approach(chain: Chain, b: np.ndarray, value: np.ndarray, sweeps: int) -> None:
+    """Bring `value`, by row, roughly to the discounted solution.
+
+    Sweeps hardly shrink an error that all rows share, so that part is extrapolated.
+    """
+    cut, rows = chain.order.cut, chain.order.rows
+    x, kept = np.empty(len(b)), np.ones(len(b))
+    for place in range(cut):
+        x[place] = value[rows[place]]
+    sweep_chain(chain, np.zeros(len(b)), kept)
+    lost = cut - kept[:cut].sum()
+    for _ in range(sweeps):
+        before = x[:cut].sum()
+        sweep_chain(chain, b, x)
+        shift = (x[:cut].sum() - before) / lost
+        for place in range(cut):
+            x[place] += shift * kept[place]
+    for place in range(cut):
+        value[rows[place]] = x[place]

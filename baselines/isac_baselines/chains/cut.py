@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from isac_gym.compiled import kernel, lean_kernel
 from isac_gym.interface import Table
 
-# A table with this share of all possible moves has no cut that is worth the search.
-_DENSE = 0.25
+_DENSE = 0.25  # Of all possible moves.
 # With no discount, a row that can hold on to the chain may be a closed class of its own.
 _STICKY = 0.999
 
@@ -110,15 +109,35 @@ def _peel(
     return rank
 
 
+@kernel
+def _ascending(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the stable order of small keys from 0 up, and its inverse. Counting beats sorting."""
+    first = np.zeros(keys.max() + 2, np.uint32)
+    for key in keys:
+        first[key + 1] += 1
+    for key in range(1, len(first)):
+        first[key] += first[key - 1]
+    rows, places = np.empty(len(keys), np.uint32), np.empty(len(keys), np.uint32)
+    for row, key in enumerate(keys):
+        rows[first[key]], places[row] = row, first[key]
+        first[key] += 1
+    return rows, places
+
+
+def is_dense(table: Table) -> bool:
+    """Whether a table has so many moves that no cut is worth the search."""
+    return len(table.targets) >= _DENSE * table.n_rows * table.costs.size
+
+
 def find_order(table: Table, gamma: float) -> Order:
     """Return an order with a small cut, found greedily: the rows with most ways in go first."""
     n = table.n_rows
-    if len(table.targets) >= _DENSE * n * table.costs.size:
+    if is_dense(table):
         return Order(np.arange(n, dtype=np.uint32), np.arange(n, dtype=np.uint32), n)
     ends, ahead, starts, behind, loops = _graph(table)
-    rank = _peel(ends, ahead, starts, behind, np.argsort(-np.diff(starts), kind="stable"))
+    ways_in = starts[1:] - starts[:-1]
+    rank = _peel(ends, ahead, starts, behind, _ascending(ways_in.max() - ways_in)[0])
     if gamma == 1:
         rank[loops > _STICKY] = -1
-    rows, places = np.argsort(rank, kind="stable").astype(np.uint32), np.empty(n, np.uint32)
-    places[rows] = np.arange(n)
-    return Order(rows, places, int((rank < 0).sum()))
+    rows, places = _ascending(rank + 1)
+    return Order(rows, places, int(np.count_nonzero(rank < 0)))

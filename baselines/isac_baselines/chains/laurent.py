@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from isac_baselines.chains.chain import System, moves_of
-from isac_gym.compiled import kernel
+from isac_baselines.chains.chain import System, mean_after
+from isac_gym.compiled import kernel, lean_kernel
 from isac_gym.interface import Table
 
 # Modes that tie in this many terms count as equal. Later terms would be mostly rounding.
@@ -25,16 +25,16 @@ class Term(NamedTuple):
     error: np.ndarray
 
 
-@kernel
+@lean_kernel
+def _fill_means(table: Table, value: np.ndarray, result: np.ndarray) -> None:
+    for row in range(len(result)):
+        for mode in range(result.shape[1]):
+            result[row, mode] = mean_after(table, row, mode, value)
+
+
 def expected(table: Table, value: np.ndarray) -> np.ndarray:
     """Return the mean of `value` after each row and mode."""
-    result = np.empty(table.costs.shape)
-    for row in range(len(result)):
-        for mode in range(table.costs.shape[1]):
-            total = 0.0
-            for k in moves_of(table, row, mode):
-                total += table.chances[k] * value[np.uint32(table.targets[k])]
-            result[row, mode] = total
+    _fill_means(table, value, result := np.empty(table.costs.shape))
     return result
 
 
@@ -44,8 +44,7 @@ def _after_roots(
 ) -> np.ndarray:
     result = np.zeros(len(roots))
     for i, row in enumerate(roots):
-        for k in moves_of(table, row, policy[row]):
-            result[i] += table.chances[k] * value[table.targets[k]]
+        result[i] = mean_after(table, row, policy[row], value)
     return result
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from isac_baselines.chains.chain import mean_after
 from isac_baselines.chains.laurent import expected
 from isac_baselines.solvers.ages import (
     TIE,
@@ -28,8 +29,8 @@ from isac_baselines.solvers.solver import Solver, make_solver
 from isac_baselines.solvers.states import by_state, state_ages
 from isac_baselines.solvers.truncation import solver_cap, truncation_bound
 from isac_gym import COMM, JOINT, SENSE, Arm, Source
-from isac_gym.compiled import kernel
-from isac_gym.interface import brief
+from isac_gym.compiled import lean_kernel
+from isac_gym.interface import Table, brief
 
 
 class Thresholds(NamedTuple):
@@ -166,9 +167,8 @@ def _solve_table(solver: Solver, idle: bool) -> Solution:
     table, gamma, choices = solver.table, solver.gamma, solver.table.n_modes - (not idle)
     policy, value, gain, rounds = solver.optimise(idle=idle)
     if gain is None:
-        q, cost = table.costs + gamma * expected(table, value), (1 - gamma) * table.start @ value
-        q = np.ascontiguousarray(q[:, :choices])
-        action, residual = _least_modes(q, table.costs, value)
+        q, action = np.empty((len(policy), choices)), np.empty_like(policy)
+        cost, residual = (1 - gamma) * table.start @ value, _greedy(table, gamma, value, q, action)
     else:
         run, cost = solver.long_run(policy), table.start @ gain
         value = run.relative(table.costs[np.arange(len(policy)), policy], gain)
@@ -181,16 +181,19 @@ def _solve_table(solver: Solver, idle: bool) -> Solution:
     return Solution(value, action, q, float(cost), None, float(residual), 0.0, rounds, gain)
 
 
-@kernel
-def _least_modes(q: np.ndarray, costs: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return each row's lowest mode that ties with the best, and the Bellman residual."""
-    action, residual = np.zeros(len(q), np.int8), 0.0
+@lean_kernel
+def _greedy(
+    table: Table, gamma: float, value: np.ndarray, q: np.ndarray, action: np.ndarray
+) -> float:
+    """Fill `q` and each row's lowest mode that ties with the best; return the Bellman residual."""
+    residual = 0.0
     for row in range(len(q)):
-        best = 0
+        best = action[row] = 0
         for mode in range(q.shape[1]):
+            q[row, mode] = table.costs[row, mode] + gamma * mean_after(table, row, mode, value)
             best = mode if q[row, mode] < q[row, best] else best
         least = q[row, best]
-        while q[row, action[row]] > least + TIE * (abs(least) + abs(costs[row, best])):
+        while q[row, action[row]] > least + TIE * (abs(least) + abs(table.costs[row, best])):
             action[row] += 1
         residual = max(residual, abs(least - value[row]))
-    return action, residual
+    return residual

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from isac_baselines.chains.chain import System, moves_of, policy_chain
-from isac_baselines.chains.cut import find_order
+from isac_baselines.chains.chain import System, approach, mean_after, policy_chain
+from isac_baselines.chains.cut import find_order, is_dense
+from isac_baselines.chains.dense import Dense
 from isac_baselines.chains.elimination import Elimination
 from isac_baselines.chains.krylov import Krylov, SlowChainError
-from isac_baselines.chains.laurent import LongRun, twin_modes
+from isac_baselines.chains.laurent import LongRun, expected, twin_modes
 from isac_baselines.solvers.ages import TIE
 from isac_baselines.solvers.limits import check_cut, check_discount, checked_table
 from isac_gym.compiled import kernel, lean_kernel
@@ -21,6 +22,7 @@ from isac_gym.interface import Table, table_from_moves
 # also the safer of the two.
 _DIRECT_CUT, _DIRECT_LONG_RUN_CUT = 300, 1000
 _MOST_ROUNDS = 10_000
+_ROUGH_ROUNDS, _ROUGH_SWEEPS = 8, 2
 _NO_ROOTS = np.empty(0)
 
 
@@ -62,9 +64,7 @@ def _improve(
     for row in rows:
         best, choice, own = np.inf, 0, np.inf
         for mode in range(choices):
-            later = 0.0
-            for k in moves_of(table, row, mode):
-                later += table.chances[k] * value[np.uint32(table.targets[k])]
+            later = mean_after(table, row, mode, value)
             q = table.costs[row, mode] + (price if mode < idle else 0.0) + gamma * later
             own = q if mode == policy[row] else own
             choice = mode if q < best else choice
@@ -83,7 +83,9 @@ class Solver:
         self.table, self.gamma = table, check_discount(gamma, long_run=True)
         self.order = find_order(table, self.gamma)
         # Each row past the cut sees the newest values, and then so does the cut.
-        self._sweep = np.roll(self.order.rows, -self.order.cut)
+        rows, _, cut = self.order
+        self._sweep = np.concatenate([rows[cut:], rows[:cut]])
+        self._dense = cut > _DIRECT_CUT and is_dense(table)
         self._last: tuple[tuple[float, bytes], System] | None = None
 
     @cached_property
@@ -150,27 +152,46 @@ class Solver:
     def _system(self, policy: np.ndarray, gamma: float) -> System:
         key = gamma, policy.tobytes()
         if self._last is None or self._last[0] != key:
-            chain = policy_chain(self.table, self.order, gamma, policy)
-            system: System
+            self._last = key, self._new_system(policy, gamma)
+        return self._last[1]
+
+    def _new_system(self, policy: np.ndarray, gamma: float) -> System:
+        if self._dense and gamma < 1:
+            return Dense(self.table, gamma, policy)
+        chain = policy_chain(self.table, self.order, gamma, policy)
+        if self.order.cut > (_DIRECT_CUT if gamma < 1 else _DIRECT_LONG_RUN_CUT):
             try:
-                direct = self.order.cut <= (_DIRECT_CUT if gamma < 1 else _DIRECT_LONG_RUN_CUT)
-                system = (Elimination if direct else Krylov)(chain, gamma)
+                return Krylov(chain, gamma)
             except SlowChainError:
                 check_cut(self.order.cut)
-                system = Elimination(chain, gamma)
-            self._last = key, system
-        return self._last[1]
+        return Elimination(chain, gamma)
+
+    def _guess(self, gamma: float, price: float, choices: int) -> np.ndarray:
+        """Return a policy near the optimum, by rounds that evaluate only roughly."""
+        table = self.table
+        if self._dense:  # There a rough evaluation costs as much as an exact one.
+            q = costs = table.costs[:, :choices] + price * (np.arange(choices) < table.n_modes - 1)
+            for _ in range(2):
+                q = costs + gamma * expected(table, q.min(axis=1))[:, :choices]
+            return q.argmin(axis=1).astype(np.int8)
+        policy, value = np.zeros(table.n_rows, np.int8), np.zeros(table.n_rows)
+        problem = table, self._sweep, gamma, price, choices
+        _improve(*problem, policy, value)
+        for _ in range(_ROUGH_ROUNDS):
+            chain = policy_chain(table, self.order, gamma, policy)
+            approach(chain, _paid(table.costs, policy, price), value, _ROUGH_SWEEPS)
+            if not _improve(*problem, policy, value):
+                break
+        return policy
 
     def _discounted(
         self, gamma: float, price: float, choices: int, policy: np.ndarray | None
     ) -> Optimum:
         problem = self.table, self._sweep, gamma, price, choices
         # A sweep is far cheaper than a large system, and several often save a round.
-        sweeps = 1 if self.order.cut <= _DIRECT_CUT else 4
+        sweeps = 1 if self._dense or self.order.cut <= _DIRECT_CUT else 4
         if policy is None:
-            policy, value = np.zeros(self.table.n_rows, np.int8), np.zeros(self.table.n_rows)
-            for _ in range(2):
-                _improve(*problem, policy, value)
+            policy = self._guess(gamma, price, choices)
         seen = set()
         for rounds in range(1, _MOST_ROUNDS):
             paid = _paid(self.table.costs, policy, price)
