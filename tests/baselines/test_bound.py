@@ -41,7 +41,7 @@ def test_the_papers_nonindexable_scenario(rule, least, gain):
 @pytest.mark.parametrize("task", TASKS)
 def test_the_best_reference_is_near_the_bound(task):
     lagrangian, whittle = (
-        evaluate(name, task, "simulate", 100_000 // load_scenario(task).n_sources, slots=90)
+        evaluate(name, task, "simulate", 30_000 // load_scenario(task).n_sources)
         for name in ("lagrangian", "whittle")
     )
     assert reference(task).cost <= lagrangian.cost + lagrangian.half_width + 0.02

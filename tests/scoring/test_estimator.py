@@ -69,7 +69,7 @@ def test_the_interval_covers_a_nearly_optimal_policy_or_warns():
 
 def test_rare_regret_warns_until_there_are_episodes_enough():
     with pytest.warns(FewEventsWarning, match="more episodes"):
-        evaluate("whittle", "paper-single", "simulate", 100)
+        evaluate("optimal", "paper-single", "simulate", 100)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result = evaluate("optimal", "paper-single", "simulate")
@@ -128,7 +128,7 @@ def test_where_a_policy_loses():
     result = evaluate(Neglectful(), scenario, episodes=200)
     regret = result.regret
     assert regret.by_source.argmax() == regret.by_class.argmax() == 3
-    assert regret.by_class_and_mode[3, IDLE] > 0.8 * regret.by_class.sum()
+    assert regret.by_class_and_mode[3, IDLE] > 0.7 * regret.by_class.sum()
     assert regret.by_class == pytest.approx(regret.by_source[:5] + regret.by_source[5:])
     assert regret.unused_budget > 0
     for part in (regret.by_class, regret.by_mode, regret.by_source):

@@ -79,8 +79,9 @@ def test_memory_that_shows_only_late():
             self.calls += 1
             return rule(ages) if self.calls < 30 else SENSE
 
-    result = evaluate(Tires(), TASK, episodes=50)
-    assert result.cost > evaluate(rule, TASK).cost + result.half_width
+    result, steady = evaluate(Tires(), TASK, episodes=50), evaluate(rule, TASK, "simulate", 50)
+    assert result.method == "simulate"
+    assert result.cost > steady.cost + 0.1
 
 
 @pytest.mark.parametrize(

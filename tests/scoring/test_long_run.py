@@ -26,7 +26,8 @@ AVERAGE = replace(TINY, gamma=1)
 def test_the_bound_of_the_papers_nonindexable_scenario():
     paper = load_scenario("paper-nonindexable")
     scenario = replace(paper, gamma=1, sources=[replace(s, max_age=40) for s in paper.sources])
-    assert lower_bound(scenario) == pytest.approx(9.03879, abs=1e-5)
+    # From the linear programme over each class's shares of states and modes, solved by HiGHS.
+    assert lower_bound(scenario) == pytest.approx(9.0388053, abs=1e-6)
 
 
 @pytest.mark.parametrize("estimator", ["regret", "plain"])

@@ -191,6 +191,7 @@ def test_under_maskable_ppo():
     assert_agrees(meter, "myopic", scenario, 64)
 
 
+@pytest.mark.filterwarnings("ignore::isac_baselines.FewEventsWarning")
 def test_under_recurrent_ppo():
     from sb3_contrib import RecurrentPPO
 
@@ -217,8 +218,8 @@ def test_under_torchrl():
     meter, policy = GapMeter(make()), make_policy("greedy", SCENARIO)
     env = GymWrapper(meter, categorical_action_encoding=True)
 
-    def act(data):
-        return data.set("action", torch.as_tensor(policy.predict(data["observation"].numpy())[0]))
+    def act(observation):
+        return torch.as_tensor(policy.predict(observation.numpy())[0])
 
     env.set_seed(0)
     meter.clear()

@@ -23,7 +23,7 @@ class Books(NamedTuple):
         drifts: at γ = 1, the mean of each episode's first half less that of its second.
         by_slot: [figure, slot], weighted as in J and summed over the episodes.
         by_mode: the terms [source, mode], likewise.
-        slot_sums: over all slots, their number, and the sums of |regret| and of its square.
+        slot_sums: for each slot, its episodes' number and their sums of |regret| and its square.
     """
 
     episodes: NDArray[np.float64]
@@ -33,17 +33,22 @@ class Books(NamedTuple):
     slot_sums: NDArray[np.float64]
 
 
+def _summed(tables: Sequence[np.ndarray]) -> NDArray[np.float64]:
+    """Add tables whose last axis is the slot, and which may end at different slots."""
+    total = np.zeros((len(tables[0]), max(table.shape[1] for table in tables)))
+    for table in tables:
+        total[:, : table.shape[1]] += table
+    return total
+
+
 def merged(parts: Sequence[Books]) -> Books:
     """Return the books of all these episodes, in order."""
-    by_slot = np.zeros((2, max(part.by_slot.shape[1] for part in parts)))
-    for part in parts:
-        by_slot[:, : part.by_slot.shape[1]] += part.by_slot
     return Books(
         np.concatenate([part.episodes for part in parts], axis=1),
         np.concatenate([part.drifts for part in parts], axis=1),
-        by_slot,
+        _summed([part.by_slot for part in parts]),
         np.sum([part.by_mode for part in parts], axis=0),
-        np.sum([part.slot_sums for part in parts], axis=0),
+        _summed([part.slot_sums for part in parts]),
     )
 
 
@@ -88,8 +93,9 @@ def slot_regrets(
 
 
 def slot_sums(regrets: np.ndarray) -> NDArray[np.float64]:
-    """Return what these slots add to `Books.slot_sums`."""
-    return np.array([regrets.size, np.abs(regrets).sum(), np.square(regrets).sum()])
+    """Return `Books.slot_sums` for regrets whose first axis is the episode."""
+    counts = np.full(regrets.shape[1:], len(regrets))
+    return np.array([counts, np.abs(regrets).sum(axis=0), np.square(regrets).sum(axis=0)])
 
 
 def slot_weights(gamma: float, slots: int) -> NDArray[np.float64]:

@@ -22,14 +22,17 @@ def t_width(values: np.ndarray, level: float = 0.99) -> float:
     return float(stdtrit(count - 1, (1 + level) / 2) * values.std(ddof=1) / math.sqrt(count))
 
 
-def skewed_width(values: np.ndarray) -> float:
-    """Return half of a 99% interval for the mean that allows for skew, on either side."""
-    deviations = values - values.mean()
-    if not (largest := np.abs(deviations).max()):
-        return t_width(values)
-    scaled = deviations / largest
-    skew = largest * abs((scaled**3).sum()) / (scaled**2).sum()
-    return t_width(values) + _SKEW * float(skew) / len(values)
+def skewed_width(values: np.ndarray, unseen: float) -> float:
+    """Return half of a 99% interval for the mean that allows for skew, and for `unseen`.
+
+    Skew moves both ends the same way, so it costs a two-sided interval little until it rivals the
+    spread. Hence the parts are added as squares.
+    """
+    deviations, skew = values - values.mean(), 0.0
+    if largest := np.abs(deviations).max():
+        scaled = deviations / largest
+        skew = float(largest * abs((scaled**3).sum()) / (scaled**2).sum())
+    return math.hypot(t_width(values), _SKEW * skew / len(values) + unseen)
 
 
 def unseen_width(books: Books, gamma: float, mistake: float) -> float:
@@ -38,15 +41,16 @@ def unseen_width(books: Books, gamma: float, mistake: float) -> float:
     One part is for a kind of mistake that no slot showed. The other is for the kinds that late
     slots show, had one come in an early slot, where it weighs most.
     """
-    slots, total, squares = books.slot_sums
-    size = max(squares / total - total / slots, 0.0) if total else 0.0
+    counts, totals, squares = books.slot_sums
+    # For rare events of one size, the variance over the mean is that size.
+    size = max((squares - totals**2 / counts).sum() / totals.sum(), 0.0) if totals.any() else 0.0
     heaviest = slot_weights(gamma, books.by_slot.shape[1])[0]
-    never = _UNSEEN * mistake / (slots * len(books.by_mode))
+    never = _UNSEEN * mistake / (counts.sum() * len(books.by_mode))
     return float(never + _SKEW * heaviest * size / books.episodes.shape[1])
 
 
 def has_few_events(regrets: np.ndarray) -> bool:
-    """Whether a few episodes hold nearly all the regret beyond the least."""
+    """Whether a few episodes, or none, hold nearly all the regret beyond the least."""
     excess = regrets - regrets.min()
     if not excess.any():
         return True

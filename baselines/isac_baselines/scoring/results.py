@@ -80,7 +80,6 @@ class Evaluation:
         estimator: "regret" or "plain"; None when exact.
         regrets: each episode's regret, whose mean is `cost` less the bound; None if not used.
         regret: where the policy loses; None unless the regret estimator was used.
-        allowance: the part of `half_width` for what the episodes' spread cannot show.
         warm_up: at γ = 1, the slots that were dropped from the start of each episode.
     """
 
@@ -93,8 +92,10 @@ class Evaluation:
     estimator: str | None = None
     regrets: NDArray[np.float64] | None = field(default=None, repr=False, compare=False)
     regret: Regret | None = field(default=None, repr=False, compare=False)
-    allowance: float = field(default=0.0, repr=False, compare=False)
     warm_up: int = 0
+    # The room in the interval for what all episodes share, and for what none of them showed.
+    _allowance: float = field(default=0.0, repr=False, compare=False)
+    _unseen: float = field(default=0.0, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.estimator is None and self.method == "simulate":
@@ -145,14 +146,14 @@ def summarise(
     if ledger is None:
         width = max(intervals.t_width(samples) + allowance * (scenario.gamma == 1), allowance)
         cost = float(samples.mean())
-        return Evaluation(cost, width, _scenario=scenario, allowance=allowance, **shared)
-    allowance += intervals.unseen_width(books, scenario.gamma, ledger.mistake)
-    width, count = intervals.skewed_width(regrets) + allowance, len(regrets)
-    if intervals.has_few_events(regrets) and width > _IMMATERIAL * scale_of(books):
+        return Evaluation(cost, width, _scenario=scenario, _allowance=allowance, **shared)
+    unseen = intervals.unseen_width(books, scenario.gamma, ledger.mistake)
+    width, count = intervals.skewed_width(regrets, unseen) + allowance, len(regrets)
+    if intervals.has_few_events(regrets) and _IMMATERIAL * scale_of(books) < width < math.inf:
         warnings.warn(
-            f"few of the {count} episodes carry any regret, so the policy is near the optimum but "
-            "its interval rests on rare events and may be too narrow; use more episodes, or "
-            "evaluate it exactly",
+            f"nearly all of the {count} episodes have the same regret, as a nearly optimal "
+            "policy's do, so the interval rests on rare events and may be too narrow; use more "
+            "episodes, or evaluate the policy exactly",
             FewEventsWarning,
             stacklevel=3,
         )
@@ -166,7 +167,8 @@ def summarise(
         estimator="regret",
         regrets=regrets,
         regret=Regret(ledger.baseline, by_mode, books.by_slot[REGRET] / count, unused, labels),
-        allowance=allowance,
+        _allowance=allowance,
+        _unseen=unseen,
         **shared,
     )
 
@@ -186,9 +188,11 @@ def paired_difference(first: Evaluation, second: Evaluation) -> tuple[float, flo
         return difference, math.hypot(first.half_width, second.half_width)
     if (first.seed, len(first.samples)) != (second.seed, len(second.samples)):
         raise ValueError("paired evaluations need the same seed and the same number of episodes")
-    allowance = math.hypot(first.allowance, second.allowance)
+    allowance = math.hypot(first._allowance, second._allowance)
     if first.regrets is not None and second.regrets is not None:
-        return difference, intervals.skewed_width(first.regrets - second.regrets) + allowance
+        unseen = max(first._unseen, second._unseen)
+        width = intervals.skewed_width(first.regrets - second.regrets, unseen)
+        return difference, width + allowance
     if first.estimator != second.estimator:
         difference = float((first.samples - second.samples).mean())
     width = intervals.t_width(first.samples - second.samples)

@@ -90,7 +90,7 @@ def simulate(
 
     def keep(members: int, steps: Iterator[Step]) -> Books:
         totals, drifts, figures = np.zeros((3, 2, members))
-        by_slot, sums, page = np.zeros((2, slots)), np.zeros(3), np.zeros(members, np.int64)
+        by_slot, sums, page = np.zeros((2, slots)), np.zeros((3, slots)), np.zeros(members, np.int64)
         by_mode = np.zeros((1, scenario.n_sources, len(scenario.modes)))
         for slot, (moment, modes, outcome) in enumerate(steps, -warm_up):
             if slot < 0:
@@ -99,7 +99,7 @@ def simulate(
             if ledger is not None:
                 terms, figures[REGRET] = slot_regrets(ledger, scenario, moment, modes)
                 book(terms, modes, np.full(members, weights[slot]), page, by_mode)
-                sums += slot_sums(figures[REGRET])
+                sums[:, slot] = slot_sums(figures[REGRET])
             totals += weights[slot] * figures
             by_slot[:, slot] = weights[slot] * figures.sum(axis=1)
             if scenario.gamma == 1:
