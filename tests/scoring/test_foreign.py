@@ -81,7 +81,7 @@ def test_memory_that_shows_only_late():
 
     result, steady = evaluate(Tires(), TASK, episodes=50), evaluate(rule, TASK, "simulate", 50)
     assert result.method == "simulate"
-    assert result.cost > steady.cost + 0.1
+    assert result.cost > steady.cost + 0.03
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def _expected(
             after = advance(ages[0], ages[1], mode if won else IDLE, cap, arrived)
             share = arrival if arrived else 1 - arrival
             total += chance * share * _value(plan, layer, label, after, later)
-    return plan.mode_costs[label, mode] + plan.gamma * plan.unit * total  # type: ignore[no-any-return]
+    return plan.mode_costs[label, mode] + plan.gamma * plan.unit * total
 
 
 @inline

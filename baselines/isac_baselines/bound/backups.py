@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from isac_baselines.bound.columns import Columns, action_values
 from isac_baselines.chains.chain import moves_of
 from isac_gym.compiled import inline, kernel, lean_kernel
 from isac_gym.interface import Table
 
 # Less of the start's mass than this changes no price.
 _NEGLIGIBLE = 1e-13
+# A smaller slope in the price is rounding.
+_FLAT = 1e-7
 
 
 @kernel
@@ -24,49 +27,41 @@ def reached_rows(table: Table, slots: int) -> np.ndarray:
 
 
 @inline
-def action_value(table: Table, gamma: float, later: np.ndarray, row: int, mode: int) -> float:
-    """Return Q before the price, from the next slot's values."""
-    total = 0.0
-    for k in moves_of(table, row, mode):
-        total += table.chances[k] * later[np.uint32(table.targets[k])]
-    return table.costs[row, mode] + gamma * total  # type: ignore[no-any-return]
-
-
-@inline
-def _choices(table: Table, gamma: float, later: np.ndarray, row: int) -> tuple[float, float, int]:
-    """Return the Q of idling, what the best other mode gains on it, and that mode."""
-    last, best, choice = table.costs.shape[1] - 1, np.inf, 0
-    for mode in range(last):
-        q = action_value(table, gamma, later, row, mode)
-        choice = mode if q < best else choice
-        best = q if q < best else best
-    idle = action_value(table, gamma, later, row, last)
-    return idle, idle - best, choice
-
-
-@inline
 def served_share(profit: float, width: float) -> float:
     """Return the chance of serving, with the step from 0 to 1 spread over ± `width`."""
-    return min(max(0.5 + profit / (2 * width), 0.0), 1.0) if width > 0 else 1.0 * (profit > 0)
+    return min(max(0.5 + profit * (0.5 / max(width, 1e-200)), 0.0), 1.0)
 
 
 @lean_kernel
 def back_up(
-    table: Table,
+    table: Columns,
     gamma: float,
     price: float,
     width: float,
     later: np.ndarray,
+    q: np.ndarray,
     value: np.ndarray,
     gain: np.ndarray,
     mode: np.ndarray,
 ) -> None:
-    """Fill one slot's values, gains over idling and best modes, for as many rows as `value` has."""
-    for row in range(len(value)):
-        idle, gain[row], mode[row] = _choices(table, gamma, later, row)
+    """Fill one slot's values, gains over idling and best modes, for as many rows as `value` has.
+
+    `q` is as in `action_values`.
+    """
+    rows, last = len(value), len(table.costs) - 1
+    action_values(table, gamma, later, rows, q)
+    idle, best = q[last], q[0]
+    mode[:rows] = 0
+    for other in range(1, last):
+        own = q[other]
+        for row in range(rows):
+            mode[row] = other if own[row] < best[row] else mode[row]
+            best[row] = own[row] if own[row] < best[row] else best[row]
+    for row in range(rows):
+        gain[row] = idle[row] - best[row]
         profit = gain[row] - price
         share = served_share(profit, width)
-        value[row] = idle - share * profit - width * share * (1 - share)
+        value[row] = idle[row] - share * profit - width * share * (1 - share)
 
 
 @lean_kernel
@@ -99,6 +94,7 @@ def _move_on(
 @kernel
 def relaxed(
     table: Table,
+    columns: Columns,
     gamma: float,
     reach: np.ndarray,
     prices: np.ndarray,
@@ -107,18 +103,18 @@ def relaxed(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return the value at the start, the activity in each slot, and the chances of the tail's rows.
 
-    `prices` are those of the slots before the tail.
+    The activity has a last place for the tail, which is left to be filled.
     """
-    slots, size = len(prices), len(tail)
+    slots, size = len(prices) - 1, len(tail)
     gain, mode = np.empty((slots, size)), np.empty((slots, size), np.int8)
     value, later = np.zeros(size), tail.copy()
+    q = np.empty((len(columns.costs) + 1, size))
     for slot in range(slots - 1, -1, -1):
-        back_up(
-            table, gamma, prices[slot], width, later, value[: reach[slot]], gain[slot], mode[slot]
-        )
+        own = value[: reach[slot]]
+        back_up(columns, gamma, prices[slot], width, later, q, own, gain[slot], mode[slot])
         value, later = later, value
     start = (table.start[: reach[0]] * later[: reach[0]]).sum()
-    activity, mass, later = np.empty(slots), table.start.copy(), np.zeros(size)
+    activity, mass, later = np.empty(slots + 1), table.start.copy(), np.zeros(size)
     for slot in range(slots):
         own = mass[: reach[slot]]
         activity[slot] = _move_on(table, prices[slot], width, gain[slot], mode[slot], own, later)
@@ -126,19 +122,35 @@ def relaxed(
     return start, activity, mass
 
 
-@lean_kernel
-def fill_regrets(
-    table: Table,
-    gamma: float,
-    price: float,
-    value: np.ndarray,
-    later: np.ndarray,
-    unit: float,
-    regrets: np.ndarray,
-) -> None:
-    """Fill one slot's Q − V in units of `unit`, for as many rows as `regrets` has."""
-    last = table.costs.shape[1] - 1
-    for row in range(len(regrets)):
-        for mode in range(last + 1):
-            q = action_value(table, gamma, later, row, mode) + price * (mode < last)
-            regrets[row, mode] = (q - value[row]) / unit
+@kernel
+def advantages(
+    table: Columns, gamma: float, price: float, value: np.ndarray, later: np.ndarray
+) -> np.ndarray:
+    """Return Q − V as [mode, row], for as many rows as `value` has."""
+    q = np.empty((len(table.costs) + 1, len(value)))
+    action_values(table, gamma, later, len(value), q)
+    for mode in range(len(table.costs)):
+        q[mode] += price * (mode < len(table.costs) - 1) - value
+    return q[:-1]
+
+
+@kernel
+def optimal_range(
+    table: Columns, gamma: float, price: float, value: np.ndarray, served: np.ndarray
+) -> tuple[float, float]:
+    """Return the prices between which a policy that is optimal at `price` stays so.
+
+    `served` is its discounted activity: the slope of its `value` in the price.
+    """
+    here = advantages(table, gamma, price, value, value)
+    moved = value + served
+    slopes = advantages(table, gamma, price + 1, moved, moved) - here
+    down = up = np.inf
+    for mode in range(len(here)):
+        for row in range(len(value)):
+            room, slope = max(here[mode, row], 0.0), slopes[mode, row]
+            if slope > _FLAT:
+                down = min(down, room / slope)
+            elif slope < -_FLAT:
+                up = min(up, -room / slope)
+    return price - down, price + up

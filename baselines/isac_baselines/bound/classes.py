@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from isac_baselines.beliefs.grid import grid_table, has_grid
-from isac_baselines.bound.backups import back_up, reached_rows, relaxed
+from isac_baselines.bound.backups import back_up, optimal_range, reached_rows, relaxed
+from isac_baselines.bound.columns import Columns, columns_of
 from isac_baselines.solvers.limits import check_memory, checked_table
 from isac_baselines.solvers.rows import row_count
 from isac_baselines.solvers.solver import Optimum, Solver
@@ -41,16 +42,16 @@ def planned_table(source: Any, points: int) -> Table:
     return grid_table(source, points)
 
 
-def layers(table: Table, gamma: float, prices: np.ndarray, tail: Optimum) -> Layers:
+def layers(table: Columns, gamma: float, prices: np.ndarray, tail: Optimum) -> Layers:
     """Work back from the tail's optimum, whose own layer is the last."""
-    shape = len(prices), table.n_rows
+    shape = len(prices), len(tail.value)
     check_memory("the bound's tables", 17.0 * shape[0] * shape[1], "lower max_age")
     found = Layers(np.empty(shape), np.empty(shape), np.empty(shape, np.int8))
-    later = tail.value
+    later, q = tail.value, np.empty((len(table.costs) + 1, shape[1]))
     if tail.gain is not None and np.ptp(tail.gain) > 1e-9 * np.abs(tail.gain).max():
         later = later + _LONG_RUN * tail.gain
     for slot in reversed(range(len(prices))):
-        back_up(table, gamma, prices[slot], 0.0, later, *(part[slot] for part in found))
+        back_up(table, gamma, prices[slot], 0.0, later, q, *(part[slot] for part in found))
         if slot == len(prices) - 1:
             found.value[slot] = tail.value
         later = found.value[slot]
@@ -67,6 +68,12 @@ class PricedClass:
         self._served = np.ones_like(table.costs)
         self._served[:, -1] = 0
         self.tail: Optimum | None = None
+        # The last price at which the search solved the tail, and that policy's activity.
+        self._price, self._activity, self._range = 0.0, np.empty(0), (np.inf, -np.inf)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return columns_of(self.table)
 
     @cached_property
     def unit(self) -> float:
@@ -89,6 +96,7 @@ class PricedClass:
     def optimise(self, price: float, idle: bool = True) -> Optimum:
         """Return the optimum at one price for all slots, and keep it as `tail`."""
         self.tail = self._solver.optimise(price, idle, self.tail and self.tail.policy)
+        self._range = np.inf, -np.inf
         return self.tail
 
     def cost(self, value: np.ndarray, gain: np.ndarray | None) -> float:
@@ -97,18 +105,33 @@ class PricedClass:
 
     def __call__(self, prices: np.ndarray, width: float) -> tuple[float, np.ndarray]:
         """Return J with the prices paid, and the mean activity under each price."""
-        tail = self.optimise(prices[-1])
-        served = self._solver.evaluate(tail.policy, self._served)
         if len(prices) == 1:
+            tail = self.optimise(prices[0])
+            served = self._solver.evaluate(tail.policy, self._served)
             return self.cost(tail.value, tail.gain), np.array([self.cost(*served)])
-        problem = self.table, self.gamma, self._reach, prices[:-1], width, tail.value
-        value, activity, mass = relaxed(*problem)
-        return (1 - self.gamma) * value, np.append(activity, (1 - self.gamma) * mass @ served[0])
+        value, activity, mass = self._relaxed(prices, width, self._tail_value(prices[-1], width))
+        activity[-1] = (1 - self.gamma) * (mass @ self._activity)
+        return (1 - self.gamma) * value, activity
+
+    def _relaxed(self, prices: np.ndarray, width: float, tail: np.ndarray) -> Any:
+        return relaxed(self.table, self._columns, self.gamma, self._reach, prices, width, tail)
+
+    def _tail_value(self, price: float, width: float) -> np.ndarray:
+        """Most steps of the search leave the tail's policy optimal, and need no solve.
+
+        The bound itself, which has no `width`, always gets one.
+        """
+        if width and self.tail and self._range[0] <= price <= self._range[1]:
+            return self.tail.value + (price - self._price) * self._activity
+        tail = self.optimise(price)
+        self._price, self._activity = price, self._solver.evaluate(tail.policy, self._served)[0]
+        self._range = optimal_range(self._columns, self.gamma, price, tail.value, self._activity)
+        return tail.value
 
     def share_of_last_rows(self, prices: np.ndarray, count: int, idle: bool) -> float:
         """Return the weight in J of the tail's slots that are spent in the last `count` rows."""
         tail, marked = self.optimise(prices[-1], idle), np.zeros_like(self._served)
         marked[-count:] = 1
-        mass = relaxed(self.table, self.gamma, self._reach, prices[:-1], 0.0, tail.value)[2]
+        mass = self._relaxed(prices, 0.0, tail.value)[2]
         visits = mass @ self._solver.evaluate(tail.policy, marked)[0]
         return float((1 - self.gamma) * self.gamma ** (len(prices) - 1) * visits)

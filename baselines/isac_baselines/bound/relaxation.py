@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from isac_baselines.beliefs.grid import has_grid
 from isac_baselines.beliefs.lookahead import BeliefValues
 from isac_baselines.bound.classes import Layers, layers, planned_rows, planned_table
+from isac_baselines.bound.columns import columns_of
 from isac_baselines.bound.prices import Dual, priced_slots
 from isac_baselines.solvers.limits import check_memory
 from isac_baselines.solvers.solver import Optimum
@@ -71,7 +72,7 @@ class Relaxation:
 
         def one(label: int) -> None:
             table = planned_table(self.sources[label], self.points)
-            use(label, table, layers(table, self.gamma, self.prices, self.tails[label]))
+            use(label, table, layers(columns_of(table), self.gamma, self.prices, self.tails[label]))
 
         in_threads(one, range(len(self.sources)))
 

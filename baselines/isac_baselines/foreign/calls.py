@@ -50,11 +50,11 @@ def _mode_of_space(space: spaces.Space[Any], scenario: Scenario) -> str:
     if isinstance(space, spaces.MultiDiscrete):
         # Where every source is served, leaving out idle changes no other number's meaning.
         sizes = (modes, modes - 1) if scenario.budget == n else (modes,)
-        if any(space == spaces.MultiDiscrete([size] * n, space.dtype) for size in sizes):  # type: ignore[arg-type]
+        if any(space == spaces.MultiDiscrete([size] * n, space.dtype) for size in sizes):
             return "modes"
     if isinstance(space, spaces.Box) and space.shape in ((modes * n,), (n, modes)):
         even = np.ptp(space.low) == np.ptp(space.high) == 0 if space.is_bounded() else False
-        if even and space.dtype.kind == "f" and space.low.min() >= -1 and space.high.max() <= 1:  # type: ignore[union-attr]
+        if even and space.dtype.kind == "f" and space.low.min() >= -1 and space.high.max() <= 1:
             return "scores"
     raise ValueError(
         f"the policy acts in {brief(space)}, which is none of the environment's action spaces "

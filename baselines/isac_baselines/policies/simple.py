@@ -80,7 +80,7 @@ class RandomPolicy(OwnOptimumPolicy):
     randomised = True
 
     def _priority(self, moment: Moment, first_field: np.ndarray) -> np.ndarray:
-        return policy_draws(moment.stream, self.scenario.n_sources)  # type: ignore[no-any-return]
+        return policy_draws(moment.stream, self.scenario.n_sources)
 
     def rota(self) -> Rota:
         share = np.array([self.scenario.budget / self.scenario.n_sources])
@@ -98,7 +98,7 @@ class UniformPolicy(Policy):
         draws = policy_draws(moment.stream, 2 * n)
         modes = (idle * draws[:, n:]).astype(np.int8)
         keep_top(draws[:, :n].copy(), self.scenario.budget, False, modes, idle)
-        return modes  # type: ignore[no-any-return]
+        return modes
 
     def rota(self) -> Rota:
         share = np.array([self.scenario.budget / self.scenario.n_sources])
@@ -111,10 +111,10 @@ def _chance_now(links: Links, moment: Moment, mode: int) -> np.ndarray:
     """Return each source's chance of success in a mode, as far as it can be known."""
     wins = links.wins[links.labels, mode]
     if moment.belief is not None:
-        return np.einsum("eil,il->ei", moment.belief, wins)  # type: ignore[no-any-return]
+        return np.einsum("eil,il->ei", moment.belief, wins)
     if len(moment.state) == 2:
         return np.broadcast_to(wins[:, 0], moment.state.shape[1:])
-    return wins[np.arange(len(wins)), moment.state[2]]  # type: ignore[no-any-return]
+    return wins[np.arange(len(wins)), moment.state[2]]
 
 
 class MaxWeightPolicy(OwnOptimumPolicy):
@@ -128,7 +128,7 @@ class MaxWeightPolicy(OwnOptimumPolicy):
     def _priority(self, moment: Moment, first_field: np.ndarray) -> np.ndarray:
         chance = np.maximum(*(_chance_now(self.chances, moment, mode) for mode in (COMM, JOINT)))
         age = moment.state[0] - 1.0
-        return self.weights * chance * age * (age + 2)  # type: ignore[no-any-return]
+        return self.weights * chance * age * (age + 2)
 
 
 @kernel

@@ -81,7 +81,7 @@ class Tables:
     def read(self, moment: Moment) -> tuple[Modes, np.ndarray]:
         """Return each member's and source's mode and priority."""
         rows = self.rows.of(moment.state[: self.parts])
-        return _look_up(self.mode, self.priority, self.offset, moment.slot, rows)  # type: ignore[no-any-return]
+        return _look_up(self.mode, self.priority, self.offset, moment.slot, rows)
 
     def modes_of(self, position: int, state: np.ndarray) -> Modes:
         """Return one position's modes [layer, row], for a state shaped (parts, rows, 1)."""
@@ -104,7 +104,7 @@ class WeighedTables:
     def read(self, moment: Moment) -> tuple[Modes, np.ndarray]:
         """Return each member's and source's mode of highest mean score, and its mean priority."""
         rows = self.rows.of(moment.state[:2])
-        return _weigh(self.table, self.offset, self.links, rows, moment.belief)  # type: ignore[no-any-return]
+        return _weigh(self.table, self.offset, self.links, rows, moment.belief)
 
 
 def by_row(source: Any, table: np.ndarray) -> np.ndarray:

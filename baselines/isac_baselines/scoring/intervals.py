@@ -49,10 +49,10 @@ def unseen_width(books: Books, gamma: float, mistake: float) -> float:
     return float(never + _SKEW * heaviest * size / books.episodes.shape[1])
 
 
-def has_few_events(regrets: np.ndarray) -> bool:
+def has_few_events(regrets: np.ndarray, rounding: float) -> bool:
     """Whether a few episodes, or none, hold nearly all the regret beyond the least."""
     excess = regrets - regrets.min()
-    if not excess.any():
+    if excess.max() <= rounding:
         return True
     excess = excess / excess.max()
     return bool(excess.sum() ** 2 / (excess**2).sum() < min(_FEW_EVENTS, len(regrets) / 4))

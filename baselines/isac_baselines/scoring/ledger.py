@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from isac_baselines.beliefs.lookahead import belief_terms
 from isac_baselines.beliefs.tracking import hidden_links
-from isac_baselines.bound.backups import fill_regrets, reached_rows
+from isac_baselines.bound.backups import advantages, reached_rows
 from isac_baselines.bound.classes import Layers, planned_rows, planned_table
+from isac_baselines.bound.columns import columns_of
 from isac_baselines.bound.relaxation import Relaxation, belief_values, planned_sources, relax
 from isac_baselines.policies.base import Modes, Moment
 from isac_baselines.policies.catalogue import lacks_a_cap
@@ -125,11 +126,12 @@ def _regret_tables(relaxation: Relaxation) -> tuple[NDArray[np.float32], NDArray
     regrets = np.empty(shape, np.float32)
 
     def fill(label: int, table: Table, found: Layers) -> None:
+        columns = columns_of(table)
         for slot, price in enumerate(prices):
             own = regrets[starts[slot, label] :][: sizes[slot, label]]
             value, later = found.value[slot], found.value[min(slot + 1, last)]
-            value = value + relaxation.rates[label]
-            fill_regrets(table, relaxation.gamma, price, value, later, relaxation.unit, own)
+            value = value[: len(own)] + relaxation.rates[label]
+            own[:] = advantages(columns, relaxation.gamma, price, value, later).T / relaxation.unit
 
     relaxation.visit(fill)
     return regrets, starts

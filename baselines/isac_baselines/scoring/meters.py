@@ -38,7 +38,7 @@ def _one_scenario(meter: str, env: Any, scenarios: Any) -> Scenario:
             f"{meter} needs one scenario for all members, but theirs differ, and so does their J; "
             "give each scenario an environment and a meter of its own"
         )
-    return scenarios[0]  # type: ignore[no-any-return]
+    return scenarios[0]
 
 
 def _applied(scenario: Scenario, actions: Any, info: Mapping[str, Any], members: int) -> Modes:

@@ -149,7 +149,8 @@ def summarise(
         return Evaluation(cost, width, _scenario=scenario, _allowance=allowance, **shared)
     unseen = intervals.unseen_width(books, scenario.gamma, ledger.mistake)
     width, count = intervals.skewed_width(regrets, unseen) + allowance, len(regrets)
-    if intervals.has_few_events(regrets) and _IMMATERIAL * scale_of(books) < width < math.inf:
+    material = _IMMATERIAL * scale_of(books) < width < math.inf
+    if material and intervals.has_few_events(regrets, _RESOLUTION * scale_of(books)):
         warnings.warn(
             f"nearly all of the {count} episodes have the same regret, as a nearly optimal "
             "policy's do, so the interval rests on rare events and may be too narrow; use more "

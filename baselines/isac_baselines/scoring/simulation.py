@@ -90,7 +90,11 @@ def simulate(
 
     def keep(members: int, steps: Iterator[Step]) -> Books:
         totals, drifts, figures = np.zeros((3, 2, members))
-        by_slot, sums, page = np.zeros((2, slots)), np.zeros((3, slots)), np.zeros(members, np.int64)
+        by_slot, sums, page = (
+            np.zeros((2, slots)),
+            np.zeros((3, slots)),
+            np.zeros(members, np.int64),
+        )
         by_mode = np.zeros((1, scenario.n_sources, len(scenario.modes)))
         for slot, (moment, modes, outcome) in enumerate(steps, -warm_up):
             if slot < 0:
