@@ -97,7 +97,8 @@ def _parts(item: Any) -> Iterator[Any]:
 def _walk(policy: Any) -> Iterator[Any]:
     """Yield what the policy's code can reach, nearest first, up to a limit."""
     # Holding each object keeps its id from being used again.
-    waiting, seen = deque([policy]), {}
+    seen: dict[int, Any] = {}
+    waiting = deque([policy])
     while waiting and len(seen) < _MOST_OBJECTS:
         item = waiting.popleft()
         if isinstance(item, _SCALARS):

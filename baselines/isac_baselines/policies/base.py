@@ -136,7 +136,8 @@ class Policy(Controller):
         """
         seen, links = self._layout.decode("observation", observation, past_caps=True), self._links
         members = seen.shape[1]
-        slot, belief = np.zeros(members, np.int64), links and links.first(members)
+        slot = np.zeros(members, np.int64)
+        belief: Any = links and links.first(members)
         if state is not None and (self.counts_slots or links):
             slot, belief = _checked_memory(state, members, belief)
             if episode_start is not None:
@@ -169,7 +170,7 @@ def _checked_memory(state: Any, members: int, first: Any) -> tuple[np.ndarray, A
     """Return the slots and the belief in a state of `predict`; `first` is a belief, or None."""
     parts = state if isinstance(state, tuple) and state else (state,)
     slot, belief = np.array(parts[0]).reshape(-1), None
-    good = slot.shape == (members,) and slot.dtype == np.int64 and (slot >= 0).all()
+    good: Any = slot.shape == (members,) and slot.dtype == np.int64 and (slot >= 0).all()
     if good and first is not None:
         belief = np.ascontiguousarray(parts[-1])
         good = (belief.shape, belief.dtype) == (first.shape, first.dtype)

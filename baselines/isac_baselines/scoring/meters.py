@@ -141,7 +141,7 @@ class VectorGapMeter(_Meter, VectorWrapper):
         observations, info = self.env.reset(seed=seed, options=options)
         seeds = seed if isinstance(seed, list | tuple) else [None] * self.num_envs
         if seed is not None and seeds is not seed:
-            seeds = range(seed, seed + self.num_envs)
+            seeds = list(range(seed, seed + self.num_envs))
         self._recorder.begin(mask, observations, placed, seeds)
         self._resetting = self._resetting & ~mask
         return observations, info

@@ -53,7 +53,7 @@ class Recorder:
         batch.restart()
         self._start, self._state = batch.state[:, :1].copy(), batch.state.copy()
         self._one_start = _has_one_start(scenario)
-        self._belief = self._links and self._links.first(members)
+        self._belief: Any = self._links and self._links.first(members)
         self._members, self._slot = np.arange(members), np.zeros(members, np.int64)
         self._running, self._elsewhere = np.zeros((2, members), np.bool_)
         # The episodes under way: their slots' figures, and their terms by page, source and mode.
@@ -128,7 +128,8 @@ class Recorder:
         self._seed_uses.update(self._seeds[member] for member in np.flatnonzero(ended))
         gamma = self._scenario.gamma
         if gamma < 1 and self._last is not None:  # The last slot stands for all later ones.
-            self._book(*self._last, ended * gamma**self._slot)
+            terms, modes = self._last
+            self._book(terms, modes, ended * gamma**self._slot)
         for length in np.unique(self._slot[ended]).tolist():
             self._shortest = min(self._shortest, length)
             for page in range(1 if gamma < 1 else int((length // 2 >= _WARM_UPS).sum())):

@@ -49,7 +49,8 @@ class Regret:
     @property
     def by_class_and_mode(self) -> NDArray[np.float64]:
         """The loss of all the sources of each class, as [class, mode]."""
-        return np.array([np.bincount(self.labels, part) for part in self.by_source_and_mode.T]).T
+        by_mode = [np.bincount(self.labels, part) for part in self.by_source_and_mode.T]
+        return np.array(by_mode, dtype=np.float64).T
 
     @property
     def by_class(self) -> NDArray[np.float64]:
