@@ -3,8 +3,10 @@
 import csv
 import io
 import json
+import math
 import os
 import platform
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -16,6 +18,7 @@ import filelock
 import isac_gym
 from isac_gym.interface import brief
 
+RUN_FILE, RUN_FORMAT = "run.json", 1
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 
 
@@ -31,11 +34,55 @@ def library_versions() -> dict[str, str]:
 def write_atomically(path: Path, content: bytes) -> None:
     """Leave at `path` either what was there or all of `content`, even if the power fails."""
     partial = path.with_name(f".{path.name}.partial")
-    with partial.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    _sync(path.parent)
+
+
+def write_output(path: Path, content: bytes) -> None:
+    """Write a file that people open. If a program holds it, as Excel does, write one beside it."""
+    spare = path.with_suffix(f".new{path.suffix}")
+    try:
+        write_atomically(path, content)
+    except PermissionError:
+        write_atomically(spare, content)
+        warnings.warn(
+            f"{path} is out of date, since it cannot be replaced (is it open in another "
+            f"program?); the new one is {spare.name}",
+            stacklevel=2,
+        )
+    else:
+        with suppress(OSError):
+            spare.unlink()
+
+
+def make_folder(folder: Path) -> None:
+    """Create a folder and its parents, so that they outlast a power failure."""
+    missing = [each for each in (folder, *folder.parents) if not each.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for each in missing:
+        _sync(each.parent)
+
+
+def _sync(folder: Path) -> None:
+    """Put a folder's list of names on disk: until then, a rename can be undone."""
+    with suppress(OSError):  # Windows and some network drives cannot.
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def finite(value: float) -> float | None:
+    """Return a number as strict JSON can hold it."""
+    return value if math.isfinite(value) else None
 
 
 def json_bytes(record: Mapping[str, Any]) -> bytes:
@@ -71,6 +118,13 @@ def read_record(path: Path, newest: int) -> dict[str, Any]:
     return record
 
 
+def read_run(folder: Path) -> dict[str, Any]:
+    """Return the record of the saved run in a folder."""
+    if not (folder / RUN_FILE).is_file():
+        raise ValueError(f"{folder} is not a saved run: there is no {RUN_FILE} in it")
+    return read_record(folder / RUN_FILE, RUN_FORMAT)
+
+
 def first_difference(stored: Any, wanted: Any, name: str = "") -> str | None:
     """Describe the first place where two JSON values differ, or return None if they do not."""
     if isinstance(stored, dict) and isinstance(wanted, dict) and stored.keys() == wanted.keys():
@@ -88,7 +142,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Create the folder and keep other processes from writing to it. A kill frees the lock."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"out must be a folder, but {folder} is a file")
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     lock = filelock.FileLock(folder / ".lock", timeout=0)
     try:
         lock.acquire()
