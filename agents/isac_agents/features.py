@@ -1,10 +1,19 @@
-"""What the networks see of a source's two ages."""
+"""What the networks see of a source's fields. Nothing here is learned or keeps statistics."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
+from isac_gym import Scenario
+
 FEATURES = 5
+# A field with at most this many values also gets a feature for each. A row of `from_matrices`
+# gets more, since its number may say nothing about the state.
+_MOST_LEVELS, _MOST_ROWS = 64, 2048
 
 
 def age_features(ages: torch.Tensor) -> torch.Tensor:
@@ -17,12 +26,119 @@ def age_features(ages: torch.Tensor) -> torch.Tensor:
     return torch.cat([ages / 5 - 1, ages.log() - 1, lead.log1p() - 0.5], dim=-1)
 
 
-class AgeFeatures(BaseFeaturesExtractor):
-    """`age_features` of every source, end to end. It has no weights and keeps no statistics."""
+def _one_hot(values: torch.Tensor, levels: torch.Tensor) -> torch.Tensor:
+    return (values == levels).to(values.dtype)
 
-    def __init__(self, observation_space: spaces.Box) -> None:
-        super().__init__(observation_space, FEATURES * observation_space.shape[0] // 2)
+
+@dataclass(frozen=True)
+class AgeEncoding:
+    """The features of a `Source`: its ages, then one for each link state or last outcome.
+
+    Attributes:
+        fields: how many numbers a source shows.
+        levels: how many link states or outcomes there are.
+    """
+
+    fields: int = 2
+    levels: int = 0
+
+    @property
+    def size(self) -> int:
+        """The number of features."""
+        return FEATURES + self.levels
+
+    def __call__(self, shown: torch.Tensor) -> torch.Tensor:
+        """Turn fields shaped (..., fields) into features shaped (..., size)."""
+        if not self.levels:
+            return age_features(shown)
+        level = shown[..., 2:] if self.fields == 3 else 2 * shown[..., 2:3] + shown[..., 3:]
+        marks = _one_hot(level, torch.arange(self.levels))
+        return torch.cat([age_features(shown[..., :2]), marks], dim=-1)
+
+    def crowd(self, mean: torch.Tensor) -> torch.Tensor:
+        """Return the feature of the first field's mean over all sources."""
+        return mean.log() - 1
+
+
+@dataclass(frozen=True)
+class ArmEncoding:
+    """The features of an `Arm`, of whose fields nothing is known but the values that they take.
+
+    Each field comes on a linear and a logarithmic scale, and as marks where it has few values.
+
+    Attributes:
+        low, span: each field's least value, and the distance to its greatest.
+        counts: how many values each takes.
+        levels: the values that get a mark, as (field, value).
+    """
+
+    low: tuple[float, ...]
+    span: tuple[float, ...]
+    counts: tuple[int, ...]
+    levels: tuple[tuple[int, float], ...]
+
+    @property
+    def fields(self) -> int:
+        """How many numbers an arm shows."""
+        return len(self.low)
+
+    @property
+    def size(self) -> int:
+        """The number of features."""
+        return 2 * self.fields + len(self.levels)
+
+    @cached_property
+    def _tensors(self) -> tuple[torch.Tensor, ...]:
+        marked = torch.tensor([field for field, _ in self.levels], dtype=torch.int64)
+        numbers = (self.low, self.span, self.counts, [value for _, value in self.levels])
+        return (marked, *(torch.tensor(each, dtype=torch.float32) for each in numbers))
+
+    def _scaled(self, shown: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        low, span, counts = (each[: shown.shape[-1]] for each in self._tensors[1:4])
+        share = (shown / span - low / span).clamp(0, 1)
+        return 4 * share - 1, 3 * (share * counts).log1p() / counts.log1p() - 1.5
+
+    def __call__(self, shown: torch.Tensor) -> torch.Tensor:
+        """Turn fields shaped (..., fields) into features shaped (..., size)."""
+        marks = _one_hot(shown[..., self._tensors[0]], self._tensors[4])
+        return torch.cat([*self._scaled(shown), marks], dim=-1)
+
+    def crowd(self, mean: torch.Tensor) -> torch.Tensor:
+        """Return the feature of the first field's mean over all sources."""
+        return self._scaled(mean)[1]
+
+
+Encoding = AgeEncoding | ArmEncoding
+
+
+def encoding_of(scenario: Scenario) -> Encoding:
+    """Return the features for a scenario. Saved runs rely on these staying as they are."""
+    classes, fields = scenario.classes()[0], len(scenario.fields)
+    if scenario.has_hidden_links:
+        return AgeEncoding(fields, 2 * len(scenario.modes))
+    if scenario.has_ages:
+        return AgeEncoding(fields, max(each.link_states for each in classes) if fields > 2 else 0)
+    states = np.concatenate([arm.states for arm in classes]).astype(np.float32)
+    values = [np.unique(column).tolist() for column in states.T]
+    most = _MOST_ROWS if scenario.fields == ("row",) else _MOST_LEVELS
+    return ArmEncoding(
+        tuple(each[0] for each in values),
+        tuple(min(each[-1] - each[0], float(np.finfo(np.float32).max)) or 1.0 for each in values),
+        tuple(map(len, values)),
+        tuple((i, value) for i, each in enumerate(values) if len(each) <= most for value in each),
+    )
+
+
+class AgeFeatures(BaseFeaturesExtractor):
+    """Every source's features, end to end; by default those of the paper's two ages."""
+
+    encoding: Encoding = AgeEncoding()
+
+    def __init__(self, observation_space: spaces.Box, encoding: Encoding = encoding) -> None:
+        sources = observation_space.shape[0] // encoding.fields
+        super().__init__(observation_space, encoding.size * sources)
+        self.encoding = encoding
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         """Return the features of a batch of observations."""
-        return age_features(observations.unflatten(1, (-1, 2))).flatten(1)
+        return self.encoding(observations.unflatten(1, (-1, self.encoding.fields))).flatten(1)

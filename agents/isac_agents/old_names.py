@@ -10,7 +10,7 @@ MOVED = {
     "vec_env": ["learners.vec_env"],
     "benchmark": ["benchmark.run"],
     "benchmark_folder": ["benchmark.folder"],
-    "plan": ["benchmark.plan"],
+    "plan": ["benchmark.plan", "benchmark.request"],
     "job": ["benchmark.job"],
     "process": ["benchmark.process"],
     "results": ["benchmark.results"],

@@ -46,9 +46,15 @@ def _layers() -> Any:
     return field(metadata={"check": _check_layers})
 
 
+def _check_discount(name: str, value: Any) -> float | None:
+    if value is not None and check_number(name, value, 0, 1, strict=True) >= 1:
+        raise ValueError(f"{name} must be a number in (0, 1), got {brief(value)}")
+    return None if value is None else float(value)
+
+
 @dataclass(frozen=True)
 class Settings:
-    """What all agents share. The discount is always the scenario's own.
+    """What all agents share.
 
     Attributes:
         steps: slots of experience over all members, rounded up to whole rollouts.
@@ -61,6 +67,8 @@ class Settings:
         learning_rate: Adam's rate in the first segment.
         final_learning_rate: its rate in the last; the steps between them are geometric.
         batch_size: the samples in a gradient step.
+        discount: at γ = 1 alone, the discount that stands in for the average while the agent
+            learns. Elsewhere it is the scenario's own γ.
     """
 
     steps: int = _integer(1, 10**12)
@@ -71,6 +79,7 @@ class Settings:
     learning_rate: float = _number(0, 10, strict=True)
     final_learning_rate: float = _number(0, 10, strict=True)
     batch_size: int = _integer(2, 10**6)
+    discount: float | None = field(default=None, kw_only=True, metadata={"check": _check_discount})
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -88,13 +97,18 @@ class Settings:
         segments = min(self.segments, rollouts)
         return [rollouts * part // segments * self.rollout for part in range(1, segments + 1)]
 
-    def episode_slots(self, gamma: float) -> int:
+    def gamma(self, scenario: Scenario) -> float:
+        """Return the discount that the agent learns with."""
+        return self.discount or scenario.gamma
+
+    def episode_slots(self, scenario: Scenario) -> int:
         """Return the length of a training episode."""
-        return max(2, round(self.episode_horizons / (1 - gamma)))
+        return max(2, round(self.episode_horizons / (1 - self.gamma(scenario))))
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as JSON holds them."""
-        return asdict(self) | {"net_arch": list(self.net_arch)}
+        values = asdict(self) | {"net_arch": list(self.net_arch)}
+        return {key: value for key, value in values.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -173,7 +187,7 @@ def _joint_actions(scenario: Scenario) -> float:
     from isac_gym.compiled import count_joint_actions  # Loads numba, which `--help` must not.
 
     at_most = scenario.budget_rule == "at_most"
-    return count_joint_actions(scenario.n_sources, scenario.budget, at_most)
+    return count_joint_actions(scenario.n_sources, scenario.budget, at_most, len(scenario.modes))
 
 
 def refusal(agent: str, scenario: Scenario) -> str | None:
@@ -203,8 +217,18 @@ def make_settings(agent: str, scenario: Scenario, overrides: Mapping[str, Any]) 
         raise ValueError(reason)
     tables = _tuned()[agent]
     task = next((name for name, task in TASKS.items() if task.scenario == scenario), None)
-    values = tables["all"] | tables.get(_size_class(scenario), {}) | tables.get(task, {})
-    return build(**values | dict(overrides))
+    values = tables["all"] | tables.get(_size_class(scenario), {})
+    if scenario.gamma == 1:
+        # The horizon must span a few of the waits between two turns of a source.
+        horizon = min(max(4 * scenario.n_sources / scenario.budget, 20), 200)
+        values |= tables["average"] | {"discount": round(1 - 1 / horizon, 4)}
+    settings = build(**values | tables.get(task, {}) | dict(overrides))
+    if (settings.discount is None) == (scenario.gamma == 1):
+        raise ValueError(
+            "discount must be a number in (0, 1) at gamma=1, and is the scenario's own gamma "
+            f"elsewhere; got discount={settings.discount} at gamma={scenario.gamma}"
+        )
+    return settings
 
 
 def default_settings(agent: str, scenario: ScenarioLike) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 from isac_agents import GapCallback, make_sb3_vec_env
 from isac_agents.benchmark.user_policy import pack_policy
@@ -80,9 +80,32 @@ def test_sb3s_evaluation_takes_reference_policies_and_callbacks():
     monitored.seed(0)
     expected = evaluate_policy(policy, monitored, 4)
     assert evaluate_policy(policy, make_sb3_vec_env(TINY, 2, 0), 4) == pytest.approx(expected)
-    callback = EvalCallback(make_sb3_vec_env(TINY, 1), eval_freq=10, n_eval_episodes=1, verbose=0)
-    A2C("MlpPolicy", make_sb3_vec_env(TINY, 2)).learn(20, callback)
-    assert -2000 < callback.last_mean_reward < 0
+    callback = EvalCallback(
+        make_sb3_vec_env(TINY, 1, 7), eval_freq=10, n_eval_episodes=1, verbose=0
+    )
+    # With no learning, the model that the callback saw is the final one.
+    model = A2C("MlpPolicy", make_sb3_vec_env(TINY, 2), learning_rate=0, seed=0).learn(20, callback)
+    env = gym.make(MULTI, scenario=TINY)
+    observation, total = env.reset(seed=7)[0], 0.0
+    for _ in range(200):
+        observation, reward, *_ = env.step(model.predict(observation, deterministic=True)[0])
+        total += reward
+    assert callback.last_mean_reward == pytest.approx(total)
+
+
+def test_a_meter_under_sb3s_wrappers_scores_the_loop_and_changes_nothing():
+    plain, metered = (make_sb3_vec_env(TINY, 200, 3, meter=each) for each in (False, True))
+    wrapped, policy = VecFrameStack(metered, 2), make_policy("greedy", TINY)
+    observations = plain.reset()
+    assert np.array_equal(wrapped.reset()[:, 6:], observations)
+    for _ in range(200):
+        actions = policy.predict(observations)[0]
+        observations, rewards, *_ = plain.step(actions)
+        stacked, same, *_ = wrapped.step(actions)
+        np.testing.assert_equal((stacked[:, 6:], same), (observations, rewards))
+    result = wrapped.meter.evaluation()
+    assert (plain.meter, len(result.samples)) == (None, 200)
+    assert abs(result.cost - evaluate("greedy", TINY, "exact").cost) < result.half_width < 0.1
 
 
 def test_the_gap_callback_measures_and_changes_nothing():

@@ -1,6 +1,10 @@
+import copy
 import json
+import pickle
 import random
+import tomllib
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -9,10 +13,11 @@ import torch
 import plain
 from isac_agents import AGENT_NAMES, default_settings, load_agent, train
 from isac_baselines import evaluate, reference
-from isac_gym import TASKS, Scenario, load_scenario
+from isac_gym import Scenario, load_scenario
 from samples import ROOT, SINGLE, TINY, python
 
 QUICK = {"steps": 3000, "segments": 3, "num_envs": 16}
+AGES = np.sort(np.random.default_rng(0).integers(1, 9, (50, 3, 2)))[..., ::-1].reshape(50, 6)
 each_agent = pytest.mark.parametrize("name", AGENT_NAMES)
 
 
@@ -41,7 +46,7 @@ def test_a_ranker_from_ten_sources_schedules_a_thousand():
         train("mixed-10", "ranker", 60_000, curve=False),
         load_scenario("mixed-10").resized(1000),
     )
-    ours, whittle = (evaluate(p, large, episodes=5, slots=60).cost for p in (agent, "whittle"))
+    ours, whittle = (evaluate(p, large, episodes=3, slots=88).cost for p in (agent, "whittle"))
     assert ours < 1.03 * whittle
 
 
@@ -83,12 +88,8 @@ def test_an_interrupted_run_resumes_to_the_same_model(name, tmp_path):
 
 
 def test_a_saved_agent_acts_alike_in_a_new_process(tmp_path):
-    ages = (
-        np.sort(np.random.default_rng(0).integers(1, 9, (50, 3, 2)))[..., ::-1]
-        .reshape(50, 6)
-        .tolist()
-    )
-    agents = [train(TINY, name, out=tmp_path / name, **QUICK) for name in AGENT_NAMES]
+    ages = AGES.tolist()
+    agents = [train(TINY, name, out=tmp_path / name, curve=False, **QUICK) for name in AGENT_NAMES]
     code = f"""
         from isac_agents import load_agent
         print([load_agent(name).predict({ages})[0].tolist() for name in {AGENT_NAMES}])
@@ -103,7 +104,7 @@ def test_a_run_of_format_1_opens(name):
 
 
 def test_another_run_is_not_overwritten_and_damage_is_named(tmp_path):
-    train(TINY, "ranker", out=tmp_path, **QUICK)
+    train(TINY, "ranker", out=tmp_path, curve=False, **QUICK)
     stored = (tmp_path / "run.json").read_text()
     with pytest.raises(ValueError, match=r"settings\.tau is 0\.05 there, 0\.5 here"):
         train(TINY, "ranker", out=tmp_path, tau=0.5, **QUICK)
@@ -127,6 +128,7 @@ def test_a_misfit_says_why(ranker):
 def test_the_ranker_meets_any_budget(ranker, rule):
     scenario = replace(TINY.resized(300, 70), budget_rule=rule)
     actions = ranker.for_scenario(scenario).predict(np.tile([[1, 1], [2, 1], [2, 2]], 300))[0]
+    assert (actions != 3).any()
     assert all(plain.feasible(scenario, action) for action in actions)
 
 
@@ -135,6 +137,7 @@ def test_tensorboard_gets_the_gap(tmp_path):
 
     agent = train(TINY, "ppo", tensorboard=tmp_path, **QUICK)
     logged = EventAccumulator(str(tmp_path)).Reload().Scalars("isac/gap_percent")
+    assert [e.step for e in logged] == [0, 1024, 2048, 3072]
     assert [e.value for e in logged] == pytest.approx([p.gap_percent for p in agent.curve])
 
 
@@ -145,6 +148,8 @@ def test_tensorboard_gets_the_gap(tmp_path):
         ({"agent": "ppo", "steps": 0}, r"steps.*\[1, "),
         ({"agent": "ppo", "learning_rte": 1}, "did you mean 'learning_rate'"),
         ({"agent": "dqn"}, "joint action"),
+        ({"agent": "ppo", "discount": 0.5}, "the scenario's own gamma"),
+        ({"agent": "ppo", "estimator": "regert"}, "did you mean 'regret'"),
     ],
 )
 def test_bad_settings(arguments, message):
@@ -152,6 +157,68 @@ def test_bad_settings(arguments, message):
         train("mixed-100", **arguments)
 
 
-@pytest.mark.parametrize("task", TASKS)
-def test_every_task_has_settings(task):
-    assert all(default_settings(name, task)["steps"] > 0 for name in ("ppo", "ranker"))
+@pytest.mark.parametrize(
+    ("task", "ppo", "dqn", "ranker"),
+    [
+        ("paper-single", (200_000, "discrete"), 200_000, (200_000, 64)),
+        ("paper-small", (400_000, "discrete"), 400_000, (200_000, 64)),
+        ("paper-indexable", (400_000, "scores"), 20_000, (200_000, 64)),
+        ("mixed-10", (400_000, "scores"), 100_000, (400_000, 64)),
+        ("thrifty-10", (400_000, "discrete"), 300_000, (400_000, 64)),
+        ("mixed-100", (200_000, "scores"), None, (50_000, 8)),
+        ("thrifty-100", (200_000, "scores"), None, (100_000, 8)),
+        ("thrifty-1000", (20_000, "scores"), None, (8_000, 1)),
+    ],
+)
+def test_a_task_gets_the_settings_of_its_size_and_then_its_own(task, ppo, dqn, ranker):
+    assert itemgetter("steps", "action_mode")(default_settings("ppo", task)) == ppo
+    assert itemgetter("steps", "num_envs")(default_settings("ranker", task)) == ranker
+    if dqn is None:
+        with pytest.raises(ValueError, match="joint action"):
+            default_settings("dqn", task)
+    else:
+        assert default_settings("dqn", task)["steps"] == dqn
+
+
+def test_every_tuned_table_is_one_that_applies():
+    tuned = tomllib.loads((ROOT / "agents/isac_agents/settings.toml").read_text())
+    sizes = {"all", "average", "single", "few", "tens", "hundreds", "more"}
+    for name, tables in tuned.items():
+        for task in tables.keys() - sizes:
+            assert tables[task].items() <= default_settings(name, task).items()
+
+
+@each_agent
+def test_a_pickle_or_a_copy_acts_alike_and_is_about_as_large_as_the_weights(name, tmp_path):
+    early = {"learning_starts": 0} if name == "dqn" else {}
+    trained = train(TINY, name, out=tmp_path, curve=False, **QUICK, **early)
+    weights = next(tmp_path.glob("weights-*")).stat().st_size
+    expected = trained.predict(AGES)[0]
+    assert len(np.unique(expected, axis=0)) > 1
+    for agent in (trained, load_agent(tmp_path)):
+        assert len(pickle.dumps(agent)) < 1.2 * weights + 5000
+        for twin in (pickle.loads(pickle.dumps(agent)), copy.deepcopy(agent)):
+            assert np.array_equal(twin.predict(AGES)[0], expected)
+            assert (twin.steps, twin.settings, twin.scenario) == (agent.steps, agent.settings, TINY)
+            next(twin.model.policy.parameters()).data += 1
+            assert not same_weights(twin, agent)
+    model = pickle.loads(pickle.dumps(trained.model))
+    assert all(map(torch.equal, model.policy.parameters(), trained.model.policy.parameters()))
+
+
+def test_a_pickled_ranker_keeps_the_scenario_that_it_was_moved_to(ranker):
+    moved = ranker.for_scenario(TINY.resized(6, 2))
+    twin, ages = pickle.loads(pickle.dumps(moved)), np.hstack([AGES, AGES[::-1]])
+    assert np.array_equal(twin.predict(ages)[0], moved.predict(ages)[0])
+    assert moved.model is ranker.model
+    assert len(pickle.dumps(ranker.model)) < 1e6
+
+
+def test_a_curve_takes_the_estimator_that_it_is_given():
+    regret, plain = (
+        train(TINY.resized(12, 4), "ranker", 1000, segments=1, estimator=each).curve[-1]
+        for each in ("auto", "plain")
+    )
+    # With a fifth of the episodes, the plain interval would be √5 times as wide.
+    assert 0 < regret.half_width < 1.5 * plain.half_width != 1.5 * regret.half_width
+    assert abs(regret.cost - plain.cost) < regret.half_width + plain.half_width

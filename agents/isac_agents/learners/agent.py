@@ -1,25 +1,28 @@
 """A trained agent, as a policy like the reference ones."""
 
-import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from isac_agents.learners.callback import CurvePoint
-from isac_agents.learners.learner import Learner
+from isac_agents.learners.learner import Learner, make_learner
 from isac_agents.learners.ranker import Ranker, Schedule
-from isac_baselines.interface import check_observation, policy_spaces
+from isac_agents.settings import SETTINGS
+from isac_baselines.interface import policy_spaces
 from isac_gym import Scenario, load_scenario
 from isac_gym.compiled import ActionDecoder
-from isac_gym.interface import ScenarioLike
+from isac_gym.interface import Layout, ScenarioLike
+
+_REBUILT = ("model", "_schedule", "_layout", "observation_space", "action_space")
 
 
 class Agent:
     """What `train` and `load_agent` return.
 
-    Whatever action mode it was trained in, `predict` speaks the environments' default: 0, 1 or 2
-    for a single source, and else a vector of modes.
+    Whatever action mode it was trained in, `predict` speaks the environments' default: a mode
+    for a single source, and else a vector of modes. A pickle or a deep copy holds the weights and
+    the attributes below, and nothing that only training needs.
 
     Attributes:
         name: "ppo", "dqn" or "ranker".
@@ -32,6 +35,8 @@ class Agent:
         versions: those of the libraries that trained it.
         model: the Stable-Baselines3 model; for the ranker, its trainer.
     """
+
+    batch_safe = True
 
     def __init__(
         self, name: str, learner: Learner, settings: dict[str, Any], seed: int, versions: dict
@@ -46,6 +51,28 @@ class Agent:
     def __repr__(self) -> str:
         return f"<{self.name} agent: {self.steps} steps, {self.scenario.n_sources} sources>"
 
+    def __copy__(self) -> "Agent":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {key: value for key, value in vars(self).items() if key not in _REBUILT}
+        weights = self.model.policy.state_dict()
+        return kept | {"format": 2, "weights": weights, "steps": self.steps}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if (version := vars(self).pop("format", 1)) > 2:
+            raise ValueError(f"this pickled agent has format {version}; upgrade isac-gym")
+        if version == 2:  # The first held its whole trainer.
+            self.model = make_learner(
+                self._trained_on, SETTINGS[self.name](**self.settings), 0
+            ).model
+            self.model.policy.load_state_dict(vars(self).pop("weights"))
+            self.model.num_timesteps = vars(self).pop("steps")
+        self._aim(self.scenario)
+
     @property
     def steps(self) -> int:
         """The steps trained so far."""
@@ -57,16 +84,18 @@ class Agent:
         The ranker takes any number of sources and any budget, if it knows their classes. PPO and
         DQN need the same number of sources, and with discrete actions the same budget and rule.
         """
-        moved = copy.copy(self)
+        moved = self.__copy__()
         moved._aim(load_scenario(scenario))
         return moved
 
     def _aim(self, scenario: Scenario) -> None:
+        self._check_fit(scenario, "fields", "modes", "has_ages")
         if isinstance(self.model, Ranker):
             self._schedule = Schedule(self.model.policy, self._labels(scenario), scenario)
         else:
-            self._check_flat_fit(scenario)
-        self.scenario = scenario
+            joint = ("budget", "budget_rule") if self._action_mode in (None, "discrete") else ()
+            self._check_fit(scenario, "n_sources", *joint)
+        self.scenario, self._layout = scenario, Layout([scenario])
         self.observation_space, self.action_space = policy_spaces(scenario)
 
     def _labels(self, scenario: Scenario) -> list[int]:
@@ -79,10 +108,7 @@ class Agent:
                 )
         return [known[source] for source in scenario.sources]
 
-    def _check_flat_fit(self, scenario: Scenario) -> None:
-        fixed = ["n_sources"]
-        if self._action_mode in (None, "discrete"):
-            fixed += ["budget", "budget_rule"]
+    def _check_fit(self, scenario: Scenario, *fixed: str) -> None:
         for key in fixed:
             trained, given = getattr(self._trained_on, key), getattr(scenario, key)
             if trained != given:
@@ -99,8 +125,7 @@ class Agent:
         deterministic: bool = True,
     ) -> tuple[NDArray[np.int64], None]:
         """Return the action for one observation or a batch. The ranker is always deterministic."""
-        ages = check_observation(observation, self.scenario)
-        batch = ages.astype(np.float32).reshape(len(ages), -1)
+        batch = self._layout.encode(self._layout.decode("observation", observation, past_caps=True))
         if isinstance(self.model, Ranker):
             action = self._schedule.modes(batch)
         else:

@@ -1,23 +1,38 @@
 """The true gap of a policy while it trains."""
 
+import math
+import re
 import time
+import warnings
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from isac_baselines import evaluate, reference
-from isac_baselines.interface import MAX_EPISODES, horizon
+from isac_agents.storage import finite
+from isac_baselines import Evaluation, Reference, evaluate, reference
+from isac_baselines.interface import (
+    ESTIMATORS,
+    MAX_EPISODES,
+    FewEventsWarning,
+    default_estimator,
+    horizon,
+)
 from isac_gym import Scenario, load_scenario
-from isac_gym.interface import ScenarioLike, check_integer
+from isac_gym.interface import ScenarioLike, check_choice, check_integer
 
 # A simulated point follows about this many moves of single sources, on luck that no final
-# evaluation uses by default.
-_MOVES, _SEED = 1_000_000, 2**32
+# evaluation uses by default. The regret estimator does better with a fifth as many.
+_MOVES, _SEED = {"plain": 1_000_000, "regret": 200_000}, 2**32
+_AVERAGE_SLOTS = 200
 
 
 class CurvePoint(NamedTuple):
-    """The policy after `steps` steps and `seconds` of training; the rest is as in `evaluate`."""
+    """The policy after `steps` steps and `seconds` of training; the rest is as in `evaluate`.
+
+    `gap_percent` is NaN where there is nothing to measure it from.
+    """
 
     steps: int
     seconds: float
@@ -25,40 +40,69 @@ class CurvePoint(NamedTuple):
     half_width: float
     gap_percent: float
 
+    def record(self) -> dict[str, Any]:
+        """Return the point as JSON holds it."""
+        return self._asdict() | {"gap_percent": finite(self.gap_percent)}
 
-def measure(
-    policy: Any,
-    scenario: Scenario,
-    steps: int,
-    seconds: float,
-    logger: Logger,
-    episodes: int | None = None,
-) -> CurvePoint:
-    """Evaluate the policy, exactly for one source and else by a short simulation, and log it."""
-    slots = horizon(scenario.gamma, 1e-4)
-    # A network with an output for each joint action can cost far more than the moves do.
-    space = getattr(getattr(policy, "model", policy), "action_space", None)
-    outputs = int(getattr(space, "n", 0))
-    moves = slots * max(scenario.n_sources, outputs // 20)
-    episodes = episodes or min(max(_MOVES // moves, 4), 10_000)
-    method = "auto" if scenario.is_single else "simulate"
-    result = evaluate(policy, scenario, method, episodes, _SEED, slots)
-    gap = reference(scenario).gap_percent(result.cost)
-    logger.record("isac/cost", result.cost)
-    logger.record("isac/gap_percent", gap)
-    logger.dump(steps)
-    return CurvePoint(steps, seconds, result.cost, result.half_width, gap)
+
+class Gauge:
+    """Measures the points of one learning curve, and gives each kind of warning once."""
+
+    def __init__(self, scenario: Scenario, episodes: int | None, estimator: str) -> None:
+        self._scenario, self._episodes = scenario, episodes
+        self._estimator = check_choice("estimator", estimator, ESTIMATORS)
+        self._given: set[str] = set()
+
+    def measure(self, policy: Any, steps: int, seconds: float, logger: Logger) -> CurvePoint:
+        """Evaluate the policy, exactly for one source and else by a short simulation; log it."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            # A point is a rough figure by design.
+            warnings.simplefilter("ignore", FewEventsWarning)
+            result = self._evaluate(policy)
+            gap = math.nan if self._best is None else self._best.gap_percent(result.cost)
+        for warning in caught:
+            if (kind := re.sub(r"[-+.,\d]+", "", str(warning.message))) not in self._given:
+                self._given.add(kind)
+                warnings.warn(f"in the learning curve: {warning.message}", warning.category, 3)
+        logger.record("isac/cost", result.cost)
+        logger.record("isac/gap_percent", gap)
+        logger.dump(steps)
+        return CurvePoint(steps, seconds, result.cost, result.half_width, gap)
+
+    @cached_property
+    def _best(self) -> Reference | None:
+        try:
+            return reference(self._scenario)
+        except (ValueError, MemoryError) as error:
+            warnings.warn(f"there are costs but no gaps, since {error}", stacklevel=1)
+            return None
+
+    def _evaluate(self, policy: Any) -> Evaluation:
+        scenario, estimator = self._scenario, self._estimator
+        estimator = default_estimator(scenario) if estimator == "auto" else estimator
+        slots = horizon(scenario.gamma, 1e-4) if scenario.gamma < 1 else _AVERAGE_SLOTS
+        # A network with an output for each joint action can cost far more than the moves do.
+        space = getattr(getattr(policy, "model", policy), "action_space", None)
+        moves = slots * max(scenario.n_sources, int(getattr(space, "n", 0)) // 20)
+        episodes = self._episodes or min(max(_MOVES[estimator] // moves, 4), 10_000)
+        method = "auto" if scenario.is_single else "simulate"
+        return evaluate(policy, scenario, method, episodes, _SEED, slots, estimator)
 
 
 class GapCallback(BaseCallback):
     """Logs `isac/gap_percent` and `isac/cost` of any Stable-Baselines3 model as it learns.
 
     It measures at the start, after every `every` steps and at the end, and changes nothing in the
-    training. `curve` holds the points. `episodes` sets the length of a simulated measurement.
+    training. `curve` holds the points. `episodes` and `estimator` are those of a simulated point.
     """
 
     def __init__(
-        self, scenario: ScenarioLike, every: int = 10_000, episodes: int | None = None
+        self,
+        scenario: ScenarioLike,
+        every: int = 10_000,
+        episodes: int | None = None,
+        estimator: str = "auto",
     ) -> None:
         super().__init__()
         self.scenario = load_scenario(scenario)
@@ -66,6 +110,7 @@ class GapCallback(BaseCallback):
         if episodes is not None:
             episodes = check_integer("episodes", episodes, 2, MAX_EPISODES)
         self.episodes = episodes
+        self._gauge = Gauge(self.scenario, episodes, estimator)
         self.curve: list[CurvePoint] = []
         self._resumed = 0.0
 
@@ -86,12 +131,11 @@ class GapCallback(BaseCallback):
         seconds = (
             time.perf_counter() - self._resumed + (self.curve[-1].seconds if self.curve else 0)
         )
-        if (
-            self.curve and self.curve[-1].steps == steps
-        ):  # PPO updates once more after its last step.
+        # PPO updates once more after its last step.
+        if self.curve and self.curve[-1].steps == steps:
             self.curve.pop()
         training = self.model.policy.training
-        point = measure(self.model, self.scenario, steps, seconds, self.logger, self.episodes)
+        point = self._gauge.measure(self.model, steps, seconds, self.logger)
         self.model.policy.set_training_mode(training)
         self.curve.append(point)
         self._resumed = time.perf_counter()

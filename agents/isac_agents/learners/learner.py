@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from isac_agents.features import FEATURES, AgeFeatures
+from isac_agents.features import AgeFeatures, encoding_of
 from isac_agents.isolation import isolated
 from isac_agents.learners.ranker import Ranker
 from isac_agents.learners.vec_env import make_sb3_vec_env
@@ -29,6 +30,10 @@ class _ScaledRewards(VecEnvWrapper):
     """Centres and scales the rewards. Episodes never terminate, so the best policy is the same."""
 
     mean_cost, unit = 0.0, 1.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The base class keeps a list of its own attributes, which cannot be pickled.
+        return _ScaledRewards, (self.venv,), {"mean_cost": self.mean_cost, "unit": self.unit}
 
     def reset(self) -> Any:
         return self.venv.reset()
@@ -49,14 +54,15 @@ class Learner:
 
     Attributes:
         model: Stable-Baselines3's model or the `Ranker`; `model.policy` holds the weights.
-        action_mode: how the model acts; None for the three actions of a single source.
+        action_mode: how the model acts; None for the active modes of a single source.
     """
 
     model: Any
 
     def __init__(self, scenario: Scenario, settings: Settings, action_mode: str | None) -> None:
         self.scenario, self.action_mode = scenario, action_mode
-        self._episode_slots = settings.episode_slots(scenario.gamma)
+        self._episode_slots = settings.episode_slots(scenario)
+        self._gamma = settings.gamma(scenario)
         self._rates = settings.learning_rate, settings.final_learning_rate
         self.env = self._make_env(settings.num_envs)
 
@@ -77,7 +83,7 @@ class Learner:
         costs = np.array([self._costs(step) for step in steps], dtype=np.float64)
         if not np.isfinite(costs).all():
             raise ValueError("cost and weight are too large for float32; divide both by one factor")
-        return float(costs.mean()), float(max(costs.std(), 0.02 * costs.mean(), 1e-30))
+        return float(costs.mean()), float(max(costs.std(), 0.02 * abs(costs.mean())) or 1.0)
 
     def _costs(self, step: VecEnvStepReturn) -> Any:
         return -step[1]
@@ -106,13 +112,17 @@ class _StockLearner(Learner):
 
     def _build(self, algorithm: Any, settings: Settings, names: str, **network: Any) -> None:
         self.env = self._scaled = _ScaledRewards(self.env)
-        network |= {"net_arch": list(settings.net_arch), "features_extractor_class": AgeFeatures}
+        network |= {
+            "net_arch": list(settings.net_arch),
+            "features_extractor_class": AgeFeatures,
+            "features_extractor_kwargs": {"encoding": encoding_of(self.scenario)},
+        }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             self.model = algorithm(
                 "MlpPolicy",
                 self.env,
-                gamma=self.scenario.gamma,
+                gamma=self._gamma,
                 batch_size=settings.batch_size,
                 policy_kwargs=network | {"optimizer_kwargs": {"fused": True, "eps": 1e-6}},
                 device="cpu",
@@ -124,12 +134,8 @@ class _StockLearner(Learner):
     ) -> None:
         mean_cost, spread = scale
         # This unit keeps most errors of a value below 1, where DQN's Huber loss is still a square.
-        self._scaled.mean_cost, self._scaled.unit = (
-            mean_cost,
-            spread / (1 - self.scenario.gamma) ** 0.5,
-        )
-        rate = self._learning_rate(progress)
-        self.model.lr_schedule = lambda _: rate
+        self._scaled.mean_cost, self._scaled.unit = mean_cost, spread / (1 - self._gamma) ** 0.5
+        self.model.lr_schedule = ConstantSchedule(self._learning_rate(progress))
         self.model.set_logger(logger)
         self.model.set_env(self.env, force_reset=True)
         self.env.seed(seed)
@@ -145,7 +151,7 @@ class _StockLearner(Learner):
 
 class _PPOLearner(_StockLearner):
     def __init__(self, scenario: Scenario, settings: PPOSettings) -> None:
-        _check_size(scenario, settings, settings.rollout * 40.0 * scenario.n_sources)
+        _check_size(scenario, settings, settings.rollout * 5 * _observation_bytes(scenario))
         super().__init__(scenario, settings, None if scenario.is_single else settings.action_mode)
         self._entropy = settings.ent_coef
         names = "n_steps n_epochs gae_lambda clip_range vf_coef max_grad_norm"
@@ -160,7 +166,9 @@ class _PPOLearner(_StockLearner):
 
 class _DQNLearner(_StockLearner):
     def __init__(self, scenario: Scenario, settings: DQNSettings) -> None:
-        _check_size(scenario, settings, settings.buffer_size * (16.0 * scenario.n_sources + 20))
+        _check_size(
+            scenario, settings, settings.buffer_size * (2 * _observation_bytes(scenario) + 20)
+        )
         super().__init__(scenario, settings, None if scenario.is_single else "discrete")
         self._settings = settings
         names = (
@@ -173,7 +181,7 @@ class _DQNLearner(_StockLearner):
         self, steps: int, seed: int, progress: float, scale: tuple[float, float], logger: Logger
     ) -> None:
         rate = self.model.exploration_rate = _exploration(self._settings, progress)
-        self.model.exploration_schedule = lambda _: rate
+        self.model.exploration_schedule = ConstantSchedule(rate)
         super().learn(steps, seed, progress, scale, logger)
 
     def state(self) -> dict[str, Any]:
@@ -194,7 +202,8 @@ class _DQNLearner(_StockLearner):
 class _RankerLearner(Learner):
     def __init__(self, scenario: Scenario, settings: RankerSettings) -> None:
         views = settings.num_envs * scenario.n_sources + settings.batch_size
-        needed = 44.0 * settings.buffer_size + 16.0 * views * sum(settings.net_arch)
+        widths = encoding_of(scenario).size + sum(settings.net_arch)
+        needed = (8.0 * len(scenario.fields) + 28) * settings.buffer_size + 16.0 * views * widths
         check_memory("training with these settings", needed, _ADVICE)
         super().__init__(scenario, settings, "modes")
         self.model = Ranker(scenario, settings, self.env)
@@ -215,13 +224,18 @@ class _RankerLearner(Learner):
         self.model.restore(state)
 
 
-_ADVICE = "lower num_envs, n_steps, buffer_size or net_arch"
+_ADVICE = "lower num_envs, n_steps, batch_size, buffer_size or net_arch"
+
+
+def _observation_bytes(scenario: Scenario) -> float:
+    return 4.0 * scenario.n_sources * len(scenario.fields)
 
 
 def _check_size(scenario: Scenario, settings: Settings, buffers: float) -> None:
     """Check the memory of a flat network, its optimiser and its `buffers`."""
-    weights = (FEATURES + 4) * scenario.n_sources * max(settings.net_arch)
-    check_memory("training with these settings", buffers + 32.0 * weights, _ADVICE)
+    widths = (encoding_of(scenario).size + len(scenario.modes)) * scenario.n_sources
+    needed = buffers + widths * (32.0 * max(settings.net_arch) + 8.0 * settings.batch_size)
+    check_memory("training with these settings", needed, _ADVICE)
 
 
 def make_learner(scenario: Scenario, settings: Settings, seed: int) -> Learner:

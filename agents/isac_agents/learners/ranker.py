@@ -1,13 +1,15 @@
 """The ranker: one small Q-network for all sources, which meet in a market for the budget.
 
-The network gives a source's cost-to-go for each mode, from its ages, its class's embedding and the
-mean age of all sources. A source's gain is its idle value less its best active one, and the M
-highest gains are served. The gain at which the budget runs out is that slot's price. Charging it
-in the Q-learning target stands for the other sources, so each can learn from its own cost alone.
-The mean age tells the network which prices lie ahead, so it serves early while slots are cheap.
+The network gives a source's cost-to-go for each mode, from its fields, its class's embedding and
+the mean age of all sources (for arms, the mean of the first field). A source's gain is its idle
+value less its best active one, and the M highest gains are served. The gain at which the budget
+runs out is that slot's price. Charging it in the Q-learning target stands for the other sources,
+so each can learn from its own cost alone. The mean age tells the network which prices lie ahead,
+so it serves early while slots are cheap.
 """
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -19,33 +21,34 @@ from stable_baselines3.common.utils import polyak_update, update_learning_rate
 from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
-from isac_agents.features import FEATURES, age_features
+from isac_agents.features import AgeEncoding, Encoding, encoding_of
 from isac_agents.settings import RankerSettings
 from isac_baselines.interface import keep_top
 from isac_gym import IDLE, Scenario
 
-# The columns of a source's view, and of a stored move: view, next view, mode, cost, next price.
-_VIEW = 4
-_MOVE = 2 * _VIEW + 3
-
 
 class RankerNetwork(nn.Module):
-    """From views (m, b, class, mean age) to the Q-values of sense, comm, joint and idle."""
+    """From views (a source's fields, its class, the mean age) to the Q-value of each mode."""
 
-    def __init__(self, classes: int, settings: RankerSettings, gamma: float) -> None:
+    # Those of the paper's model, which older pickles do not hold.
+    encoding: Encoding = AgeEncoding()
+    idle = IDLE
+
+    def __init__(self, scenario: Scenario, settings: RankerSettings) -> None:
         super().__init__()
-        self.embedding = nn.Embedding(classes, settings.embedding_size)
-        inputs = FEATURES + 1 + settings.embedding_size
-        self.body = nn.Sequential(*create_mlp(inputs, 4, list(settings.net_arch), nn.SiLU))
+        self.encoding, self.idle = encoding_of(scenario), len(scenario.modes) - 1
+        self.embedding = nn.Embedding(len(scenario.classes()[0]), settings.embedding_size)
+        inputs, widths = self.encoding.size + 1 + settings.embedding_size, list(settings.net_arch)
+        self.body = nn.Sequential(*create_mlp(inputs, self.idle + 1, widths, nn.SiLU))
         nn.init.normal_(self.embedding.weight, std=0.5)
-        self.horizon = 1 / (1 - gamma)
+        self.horizon = 1 / (1 - settings.gamma(scenario))
 
     def forward(self, views: torch.Tensor) -> torch.Tensor:
         """Return Q as the idle value plus each mode's difference from it, which is far smaller."""
-        own, kind, crowd = views[:, :2], views[:, 2].long(), views[:, 3:]
-        out = self.body(torch.cat([age_features(own), crowd.log() - 1, self.embedding(kind)], 1))
-        idle = out[:, IDLE:] * self.horizon**0.5
-        return torch.cat([idle + out[:, :IDLE], idle], dim=1)
+        own, crowd = self.encoding(views[:, :-2]), self.encoding.crowd(views[:, -1:])
+        out = self.body(torch.cat([own, crowd, self.embedding(views[:, -2].long())], 1))
+        idle = out[:, -1:] * self.horizon**0.5
+        return torch.cat([idle + out[:, :-1], idle], dim=1)
 
 
 class Schedule:
@@ -56,28 +59,43 @@ class Schedule:
         self.budget, self.at_most = scenario.budget, scenario.budget_rule == "at_most"
 
     def views(self, observations: np.ndarray) -> NDArray[np.float32]:
-        """Return each source's view, shaped (members, N, 4)."""
-        views = np.empty((len(observations), len(self.labels), _VIEW), np.float32)
-        views[..., :2] = observations.reshape(len(observations), -1, 2)
-        views[..., 2] = self.labels
-        views[..., 3] = views[..., 0].mean(axis=1, keepdims=True, dtype=np.float64)
+        """Return each source's view, shaped (members, N, fields + 2)."""
+        shape, fields = (len(observations), len(self.labels)), self.network.encoding.fields
+        views = np.empty((*shape, fields + 2), np.float32)
+        views[..., :-2] = observations.reshape(*shape, fields)
+        views[..., -2] = self.labels
+        views[..., -1] = views[..., 0].mean(axis=1, keepdims=True, dtype=np.float64)
         return views
 
     def gains(self, views: NDArray[np.float32]) -> tuple[NDArray[np.float64], NDArray[np.int8]]:
         """Return each source's gain from being served, and its best mode."""
-        flat, spread = views.reshape(-1, _VIEW), np.arange(views.size // _VIEW)
-        sizes = [int(size) + 1 for size in flat[:, :3].max(axis=0)]
-        if len(self.labels) >= 50 and len(views) * np.prod(sizes, dtype=float) < 2**62:
+        flat = views.reshape(-1, views.shape[2])
+        spread = np.arange(len(flat))
+        crowded = len(self.labels) >= 50 or len(flat) >= 2048
+        if crowded and (keys := self._keys(flat)) is not None:
             # Many sources share a view, and the network need see it only once.
-            parts = (spread // len(self.labels), *flat[:, :3].T.astype(np.int64))
-            keys = np.ravel_multi_index(parts, (len(views), *sizes))
             _, first, spread = np.unique(keys, return_index=True, return_inverse=True)
             flat = flat[first]
         with torch.no_grad():
             q = self.network(torch.from_numpy(flat))
-        active, mode = q[:, :IDLE].min(dim=1)
-        gain = (q[:, IDLE] - active).nan_to_num().double().numpy()[spread]
+        active, mode = q[:, :-1].min(dim=1)
+        gain = (q[:, -1] - active).nan_to_num().double().numpy()[spread]
         return gain.reshape(views.shape[:2]), mode.char().numpy()[spread].reshape(views.shape[:2])
+
+    def _keys(self, flat: NDArray[np.float32]) -> Any:
+        """Return a number for each distinct view, or None unless its fields are small counts."""
+        own = flat[:, :-1]
+        means, crowd = np.unique(flat[:: len(self.labels), -1], return_inverse=True)
+        sizes = [len(means), *(int(size) + 1 for size in own.max(axis=0))]
+        if own.min() < 0 or math.prod(sizes) >= 2**62 or len(sizes) > 30:
+            return None
+        if ((whole := own.astype(np.int64)) != own).any():
+            return None
+        return np.ravel_multi_index((crowd.repeat(len(self.labels)), *whole.T), sizes)
+
+    def serve(self, gain: NDArray[np.float64], modes: NDArray[np.int8]) -> None:
+        """Idle all but the sources of highest gain."""
+        keep_top(gain, self.budget, self.at_most, modes, self.network.idle)
 
     def price(self, gain: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return each member's price: midway between the last gain served and the next."""
@@ -90,7 +108,7 @@ class Schedule:
     def modes(self, observations: np.ndarray) -> NDArray[np.int8]:
         """Return the modes for a batch of observations. They always meet the budget."""
         gain, modes = self.gains(self.views(observations))
-        keep_top(gain, self.budget, self.at_most, modes)
+        self.serve(gain, modes)
         return modes
 
 
@@ -102,15 +120,23 @@ class Ranker:
     """
 
     def __init__(self, scenario: Scenario, settings: RankerSettings, env: VecEnv) -> None:
-        classes, labels = scenario.classes()
-        self.settings, self.env, self.gamma = settings, env, scenario.gamma
-        self.policy = RankerNetwork(len(classes), settings, scenario.gamma)
+        self.settings, self.env, self.gamma = settings, env, settings.gamma(scenario)
+        self.policy = RankerNetwork(scenario, settings)
         self.target = copy.deepcopy(self.policy).requires_grad_(False)
         self.optimizer = torch.optim.Adam(self.policy.parameters(), fused=True)
-        self.schedule = Schedule(self.policy, list(labels), scenario)
+        self.schedule = Schedule(self.policy, list(scenario.classes()[1]), scenario)
         self.may_idle = self.schedule.at_most or scenario.budget < scenario.n_sources
-        self.moves = np.zeros((settings.buffer_size, _MOVE), np.float32)
+        # A move's columns: its view, the next view, the mode, the cost and the next price.
+        self.moves = np.zeros((settings.buffer_size, 2 * len(scenario.fields) + 7), np.float32)
         self.stored = self.num_timesteps = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"moves": self.moves[: self.stored]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.moves = np.zeros((self.settings.buffer_size, state["moves"].shape[1]), np.float32)
+        self.moves[: self.stored] = state["moves"][: self.stored]
 
     def learn(
         self,
@@ -137,7 +163,7 @@ class Ranker:
             gain, next_modes = schedule.gains(following)
             cost = (np.array([info["cost"] for info in infos]) - cost_scale[0]) / cost_scale[1]
             price = np.broadcast_to(schedule.price(gain)[:, None], cost.shape)
-            self._store(np.dstack([views, following, modes, cost, price]).reshape(-1, _MOVE))
+            self._store(np.dstack([views, following, modes, cost, price]).reshape(cost.size, -1))
             views, modes = following, next_modes
             if ended[0]:
                 views = schedule.views(np.asarray(observations))
@@ -153,11 +179,11 @@ class Ranker:
         """Serve the top gains, after some sources took a random mode and a random place."""
         share = self.schedule.budget / gain.shape[1]
         draws = random.random(gain.shape)
-        modes[draws < rate] = random.integers(IDLE, size=np.count_nonzero(draws < rate))
+        modes[draws < rate] = random.integers(self.policy.idle, size=np.count_nonzero(draws < rate))
         # Half of them jump to the front or the back, in the proportion that keeps the price.
         gain[draws < rate / 2] = -np.inf
         gain[draws < rate / 2 * min(share, 0.5)] = np.inf
-        keep_top(gain, self.schedule.budget, self.schedule.at_most, modes)
+        self.schedule.serve(gain, modes)
 
     def _store(self, moves: np.ndarray) -> None:
         self.moves[np.arange(self.stored, self.stored + len(moves)) % len(self.moves)] = moves
@@ -166,11 +192,12 @@ class Ranker:
     def _update(self, random: np.random.Generator) -> float:
         size = self.settings.batch_size
         drawn = self.moves[random.integers(min(self.stored, len(self.moves)), size=size)]
-        views, following, mode, cost, price = torch.from_numpy(drawn).split([4, 4, 1, 1, 1], 1)
+        columns = [self.policy.encoding.fields + 2] * 2 + [1, 1, 1]
+        views, following, mode, cost, price = torch.from_numpy(drawn).split(columns, 1)
         with torch.no_grad():
             later = self.target(following)
-            best = later[:, :IDLE].min(dim=1, keepdim=True).values + price
-            best = torch.minimum(best, later[:, IDLE:]) if self.may_idle else best
+            best = later[:, :-1].min(dim=1, keepdim=True).values + price
+            best = torch.minimum(best, later[:, -1:]) if self.may_idle else best
         error = self.policy(views).gather(1, mode.long()) - (cost + self.gamma * best)
         loss = error.square().mean()
         self.optimizer.zero_grad()

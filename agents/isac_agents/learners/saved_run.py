@@ -6,6 +6,7 @@ holds one whole checkpoint at every moment. Nothing in it is a pickle of our cla
 
 import hashlib
 import io
+import math
 import os
 import warnings
 from pathlib import Path
@@ -17,11 +18,8 @@ from isac_agents.learners.agent import Agent
 from isac_agents.learners.callback import CurvePoint
 from isac_agents.learners.learner import Learner, make_learner
 from isac_agents.settings import SETTINGS
-from isac_agents.storage import json_bytes, read_record, write_atomically
+from isac_agents.storage import RUN_FILE, RUN_FORMAT, json_bytes, read_run, write_atomically
 from isac_gym.interface import ScenarioLike, scenario_from_dict, scenario_to_dict
-
-FORMAT_VERSION = 1
-RUN_FILE = "run.json"
 
 
 def identity(agent: Agent) -> dict[str, Any]:
@@ -44,14 +42,14 @@ def run_files(agent: Agent, state: dict[str, Any] | None = None) -> dict[str, by
             files[name] = buffer.getvalue()
             named[kind] = {"file": name, "sha256": hashlib.sha256(files[name]).hexdigest()}
     record = {
-        "format": FORMAT_VERSION,
+        "format": RUN_FORMAT,
         **identity(agent),
         "versions": agent.versions,
         "steps": agent.steps,
         "seconds": agent.seconds,
         "finished": state is None,
         **named,
-        "curve": [point._asdict() for point in agent.curve],
+        "curve": [point.record() for point in agent.curve],
     }
     return files | {RUN_FILE: json_bytes(record)}
 
@@ -65,13 +63,6 @@ def save_run(folder: Path, agent: Agent, state: dict[str, Any] | None) -> None:
     for name in {_file_name(before, kind) for kind in ("weights", "state") if kind in before}:
         if name not in files:
             (folder / name).unlink(missing_ok=True)
-
-
-def read_run(folder: Path) -> dict[str, Any]:
-    """Return the record of the run in a folder."""
-    if not (folder / RUN_FILE).is_file():
-        raise ValueError(f"{folder} is not a saved run: there is no {RUN_FILE} in it")
-    return read_record(folder / RUN_FILE, FORMAT_VERSION)
 
 
 def _file_name(record: dict[str, Any], kind: str) -> str:
@@ -102,7 +93,12 @@ def open_run(folder: Path, resume: bool) -> tuple[Agent, Learner]:
             record["agent"], learner, settings.as_dict(), record["seed"], record["versions"]
         )
         agent.seconds = record["seconds"]
-        agent.curve = [CurvePoint(**point) for point in record["curve"]]
+        agent.curve = [
+            CurvePoint(
+                **{key: math.nan if value is None else value for key, value in point.items()}
+            )
+            for point in record["curve"]
+        ]
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = f"no entry {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"the run in {folder} cannot be read: {cause}") from None

@@ -12,11 +12,11 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from isac_agents.isolation import isolated
 from isac_agents.learners.agent import Agent
-from isac_agents.learners.callback import measure
+from isac_agents.learners.callback import Gauge
 from isac_agents.learners.learner import make_learner
-from isac_agents.learners.saved_run import RUN_FILE, identity, open_run, save_run
+from isac_agents.learners.saved_run import identity, open_run, save_run
 from isac_agents.settings import make_settings
-from isac_agents.storage import first_difference, library_versions, locked
+from isac_agents.storage import RUN_FILE, first_difference, library_versions, locked
 from isac_gym import load_scenario
 from isac_gym.interface import ScenarioLike, check_integer, require
 
@@ -30,10 +30,13 @@ def train(
     *,
     tensorboard: str | os.PathLike[str] | None = None,
     curve: bool = True,
+    estimator: str = "auto",
     progress: Callable[[int, int], object] | None = None,
     **settings: Any,
 ) -> Agent:
     """Train an agent with the scenario's own γ, and return its final model.
+
+    At γ = 1 it learns with the setting `discount`, and is scored on the average cost.
 
     Args:
         agent: "ppo", "dqn" or "ranker".
@@ -43,6 +46,7 @@ def train(
             finished one. A folder that holds another run is refused.
         tensorboard: a folder for TensorBoard logs.
         curve: whether to measure the true gap after each segment. The learner never sees it.
+        estimator: that of the curve's simulated points, as in `evaluate`.
         progress: called with the steps done and the steps in all, after each segment.
         settings: any key of `default_settings(agent, scenario)`.
     """
@@ -50,6 +54,7 @@ def train(
     chosen = make_settings(
         agent, loaded, settings if steps is None else settings | {"steps": steps}
     )
+    gauge = Gauge(loaded, None, estimator)
     ends = chosen.segment_ends()
     build_seed, scale_seed, *seeds = (
         np.random.SeedSequence(seed).generate_state(len(ends) + 2).tolist()
@@ -78,7 +83,7 @@ def train(
                     learner.learn(end - trained.steps, seeds[segment - 1], share, scale, logger)
                     trained.seconds += time.perf_counter() - started
                 if curve:
-                    trained.curve.append(measure(trained, loaded, end, trained.seconds, logger))
+                    trained.curve.append(gauge.measure(trained, end, trained.seconds, logger))
             logger.dump(end)
             if folder is not None and segment > 0:
                 save_run(folder, trained, None if end == ends[-1] else learner.state())

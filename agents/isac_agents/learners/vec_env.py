@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from isac_baselines import VectorGapMeter
 from isac_gym import load_scenario
 from isac_gym.compiled import MultiSourceVectorEnv, SingleSourceVectorEnv
 from isac_gym.interface import ScenarioLike, check_integer
@@ -18,16 +19,30 @@ _MULTI_KEYWORDS = {"action_mode", "on_infeasible", "n_sources", "budget", "budge
 
 
 class KernelVecEnv(VecEnv):
-    """Steps all members by one kernel call, and reports episodes as SB3's `Monitor` does."""
+    """Steps all members by one kernel call, and reports episodes as SB3's `Monitor` does.
 
-    def __init__(self, native: SingleSourceVectorEnv | MultiSourceVectorEnv) -> None:
+    Attributes:
+        native: the Gymnasium vector environment.
+        meter: the `VectorGapMeter` on it, or None.
+    """
+
+    meter: VectorGapMeter | None = None
+
+    def __init__(
+        self, native: SingleSourceVectorEnv | MultiSourceVectorEnv, meter: bool = False
+    ) -> None:
         self.native = native
+        self.meter = VectorGapMeter(native) if meter else None
         super().__init__(
             native.num_envs, native.single_observation_space, native.single_action_space
         )
         self._returns, self._length = np.zeros(self.num_envs), 0
         self._started = time.time()
         self._actions: Any = None
+
+    @property
+    def _outermost(self) -> gym.vector.VectorEnv:
+        return self.native if self.meter is None else self.meter
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed member i with `seed + i` at the next reset. No global generator is used."""
@@ -37,11 +52,12 @@ class KernelVecEnv(VecEnv):
 
     def reset(self) -> np.ndarray:
         """Reset every member, with the seeds and options set since the last reset."""
-        observation, _ = self.native.reset(seed=self._seeds)
+        seeds: Any = self._seeds
+        observation, _ = self._outermost.reset(seed=seeds)
         for member, options in enumerate(self._options):
             if options:
                 mask = np.arange(self.num_envs) == member
-                observation, _ = self.native.reset(options={**options, "reset_mask": mask})
+                observation, _ = self._outermost.reset(options={**options, "reset_mask": mask})
         self._reset_seeds()
         self._reset_options()
         self._returns[:], self._length = 0.0, 0
@@ -53,20 +69,17 @@ class KernelVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         """Take the step. All members start together, so they are truncated together."""
-        observation, reward, _, truncated, info = self.native.step(self._actions)
+        observation, reward, _, truncated, info = self._outermost.step(self._actions)
         self._returns += reward
         self._length += 1
         ended = bool(truncated[0])
         own = info["final_info"] if ended else info
-        infos: list[dict[str, Any]]
-        if own:
-            rows = own["action"], own["success"], own["cost"], own["repaired"].tolist()
-            infos = [
-                {"action": a, "success": s, "cost": c, "repaired": r, "TimeLimit.truncated": ended}
-                for a, s, c, r in zip(*rows, strict=True)
-            ]
-        else:
-            infos = [{"TimeLimit.truncated": ended} for _ in range(self.num_envs)]
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": ended} for _ in reward]
+        for key, values in own.items():
+            if not key.startswith("_"):
+                rows = values.tolist() if values.ndim == 1 else values
+                for each, value in zip(infos, rows, strict=True):
+                    each[key] = value
         if ended:
             elapsed = round(time.time() - self._started, 6)
             for each, last, total in zip(infos, info["final_obs"], self._returns, strict=True):
@@ -119,18 +132,22 @@ def make_sb3_vec_env(
     scenario: ScenarioLike | Sequence[ScenarioLike],
     num_envs: int = 64,
     seed: int | None = None,
+    *,
+    meter: bool = False,
     **keywords: Any,
 ) -> VecEnv:
     """Return a Stable-Baselines3 `VecEnv` on the numba kernel.
 
     `keywords` are those of `gym.make_vec`, such as `action_mode` and `max_episode_steps`. A
-    single source acts in `Discrete(3)`, unless a keyword of `MultiSource-v0` is given.
+    single source chooses among its active modes, unless a keyword of `MultiSource-v0` is given.
+    With `meter`, `envs.meter` is a `VectorGapMeter` under whatever wrappers you add.
     """
     given: Any = scenario if isinstance(scenario, list | tuple) and scenario else [scenario]
     single = all(load_scenario(each).is_single for each in given)
     single = single and not _MULTI_KEYWORDS & keywords.keys()
     build = SingleSourceVectorEnv if single else MultiSourceVectorEnv
-    venv = KernelVecEnv(build(num_envs, given, autoreset_mode=AutoresetMode.SAME_STEP, **keywords))
+    native = build(num_envs, given, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
+    venv = KernelVecEnv(native, meter)
     if seed is not None:
         venv.seed(seed)
     return venv
