@@ -10,13 +10,14 @@ import numpy as np
 import psutil
 import pytest
 
+from battery import battery_arm
 from isac_agents import load_agent, load_results, run_benchmark
 from isac_agents.benchmark.aggregate import interquartile_mean
-from isac_baselines import evaluate, reference
-from isac_gym import save_scenario
+from isac_baselines import evaluate, paired_difference, reference
+from isac_gym import Scenario, save_scenario
 from samples import ROOT, TINY
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:few of the 20 episodes")]
 
 # Too many sources for an exact optimum, and a γ that keeps simulations short.
 WIDE = replace(TINY.resized(20, 6), gamma=0.2)
@@ -36,7 +37,7 @@ def crashes(ages):
     os._exit(1)
 """
 ARGUMENTS = [
-    *("benchmark", "tiny.toml", "wide.toml", "--agents", "ranker", "--steps", "640"),
+    *("benchmark", "tiny.toml", "wide.toml", "--agents", "ranker", "--steps", "128"),
     *("--references", "whittle,random", "--policy", "mine=own:noisy", "--seeds", "2"),
     *("--episodes", "20"),
 ]
@@ -92,6 +93,24 @@ def test_the_rows_are_what_evaluate_gives(home):
         "optimal",
     )
     assert float(rows["tiny", "random", "0"]["score"]) == 0
+    assert (row["estimator"], rows["tiny", "whittle", "0"]["estimator"]) == ("regret", "")
+
+
+def test_pairs_and_regrets_are_those_of_evaluate(home):
+    tables = load_results(home / "unbroken").tables
+    random, whittle = (evaluate(name, WIDE, episodes=20, seed=1) for name in ("random", "whittle"))
+
+    def rows(table, task, **more):
+        wanted = {"scenario": task, "policy": "random", "seed": 1, **more}
+        return [row for row in tables[table] if wanted.items() <= row.items()]
+
+    (pair,) = rows("pairs", "wide", versus="whittle")
+    assert (pair["difference"], pair["half_width"]) == paired_difference(random, whittle)
+    parts = rows("regret", "wide")
+    assert [part["regret"] for part in parts] == [*random.regret.by_class, 0]
+    gap = rows("results", "wide")[0]["gap_percent"]
+    assert sum(part["regret_percent"] for part in parts) == pytest.approx(gap)
+    assert len(rows("regret", "tiny")) == 4  # Although its J is exact.
 
 
 def test_a_killed_benchmark_resumes_and_leaves_no_worker(home):
@@ -158,8 +177,19 @@ def test_dask_gives_the_same_results_even_after_a_kill(home, scheduler, tmp_path
     subprocess.run(command("--out", out, "--scheduler", scheduler), cwd=home, check=True)
     assert before.items() <= finished(out).items()
     assert tables(out) == tables(home / "unbroken")
-    assert load_agent(out / "runs/tiny/ranker.0").steps == 640
+    assert load_agent(out / "runs/tiny/ranker.0").steps == 128
     assert not os.listdir(tmp_path)
+
+    # The workers can import neither this module nor the rule that made the arm.
+    scenario, level = Scenario([battery_arm(6)], 0.8, budget_rule="at_most"), 2
+
+    def rule(state):
+        return [int(state[1] < level)]
+
+    results = run_benchmark(
+        scenario, home / "object", references=[], policies={"mine": rule}, scheduler=scheduler
+    )
+    assert [row["cost"] for row in results.tables["results"]] == [evaluate(rule, scenario).cost] * 3
 
 
 def test_a_failed_job_is_reported_and_loses_no_other(home, tmp_path):
@@ -187,7 +217,7 @@ def test_a_benchmark_of_format_1_opens():
     results = load_results(ROOT / "tests/stored/benchmark-1")
     assert not results.failures
     assert results.tables["results"][0]["cost"] == pytest.approx(0.15 * 50.65644065)
-    assert all(results.tables.values())
+    assert [name for name, rows in results.tables.items() if not rows] == ["regret"]
     assert results.maps["paper-single"].keys() == {"optimal", "ppo", "dqn", "ranker"}
 
 

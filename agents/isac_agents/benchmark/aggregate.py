@@ -45,6 +45,7 @@ def summary_table(rows: list[Row]) -> list[Row]:
             key: _over(median, own, key)
             for key in ("score", "vs_whittle_percent", "vs_whittle_half_width_percent")
         }
+        | {"warned_seeds": sum(row["warnings"] is not None for row in own) or None}
         for (task, policy), own in grouped(rows, "scenario", "policy").items()
     ]
 
@@ -54,6 +55,7 @@ def age_table(rows: list[Row]) -> list[Row]:
     return [
         {"scenario": task, "policy": policy} | {key: _over(fmean, own, key) for key in _AGE_COLUMNS}
         for (task, policy), own in grouped(rows, "scenario", "policy").items()
+        if own[0]["mean_age"] is not None
     ]
 
 

@@ -1,61 +1,78 @@
 """A benchmark on disk: `benchmark.json`, a record in `jobs/` for each job, and agents in `runs/`.
 
-A job is finished once its record is in place, and that is written last and atomically.
+A job is finished once its record is in place, and that is written last and atomically. Format 2
+gives each scenario its own estimator and policies, and keeps the episodes' regrets.
 """
 
 from pathlib import Path
 from typing import Any
 
-from isac_agents.benchmark.plan import Job, Plan
+from isac_agents.benchmark.plan import Job, Plan, conflict
 from isac_agents.benchmark.process import Reply
+from isac_agents.benchmark.request import FIRST_POLICIES
 from isac_agents.storage import (
-    first_difference,
     json_bytes,
     library_versions,
+    make_folder,
     read_record,
     write_atomically,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BENCHMARK_FILE = "benchmark.json"
-TABLE_NAMES = ("results", "summary", "ages", "overall", "pairs", "training", "curves")
+TABLE_NAMES = ("results", "summary", "ages", "regret", "overall", "pairs", "training", "curves")
 _OUTPUTS = {"jobs", "runs", "report.html", "gap.png"} | {
     f"{name}.{suffix}" for name in TABLE_NAMES for suffix in ("csv", "tex")
 }
 
 
-def claim(folder: Path, plan: Plan) -> None:
-    """Start a benchmark in the folder, or check that the one in it is the same."""
-    if (folder / BENCHMARK_FILE).exists():
-        if difference := first_difference(read_benchmark(folder)["settings"], plan.settings):
-            raise ValueError(
-                f"{folder} holds a benchmark with other settings ({difference}); "
-                "choose another folder"
-            )
+def holds_benchmark(folder: Path) -> bool:
+    """Whether a benchmark was started in the folder."""
+    return (folder / BENCHMARK_FILE).is_file()
+
+
+def claim(folder: Path, stored: dict[str, Any] | None, plan: Plan, extend: bool) -> None:
+    """Start a benchmark in the folder, or check that the plan goes on with the `stored` one."""
+    if stored is None:
+        if taken := sorted(_OUTPUTS & {path.name for path in folder.iterdir()}):
+            raise ValueError(f"{folder} holds {taken[0]} but no benchmark; choose another folder")
+    elif difference := conflict(stored["settings"], plan.record["settings"], extend):
+        raise ValueError(
+            f"{folder} holds a benchmark with other settings ({difference}); choose another folder"
+            + ("" if extend else ", or use extend to add scenarios and policies to this one")
+        )
+    elif stored["settings"] == plan.record["settings"] and (
+        stored["format"] < FORMAT_VERSION or stored["addresses"] == plan.record["addresses"]
+    ):
         return
-    if taken := sorted(_OUTPUTS & {path.name for path in folder.iterdir()}):
-        raise ValueError(f"{folder} holds {taken[0]} but no benchmark; choose another folder")
-    record = {
-        "format": FORMAT_VERSION,
-        "versions": library_versions(),
-        "settings": plan.settings,
-        "skipped": plan.skipped,
-        "jobs": [
-            {"key": job.key, "scenario": job.task, "policy": job.policy, "seeds": job.seeds}
-            for job in plan.jobs
-        ],
-    }
+    versions = library_versions() if stored is None else stored["versions"]
+    record = {"format": FORMAT_VERSION, "versions": versions, **plan.record}
     write_atomically(folder / BENCHMARK_FILE, json_bytes(record))
 
 
 def read_benchmark(folder: Path) -> dict[str, Any]:
-    """Return the record of the benchmark in a folder."""
-    if not (folder / BENCHMARK_FILE).is_file():
+    """Return the record of the benchmark in a folder, with all that the newest format has."""
+    if not holds_benchmark(folder):
         raise ValueError(f"{folder} is not a benchmark: there is no {BENCHMARK_FILE} in it")
     record = read_record(folder / BENCHMARK_FILE, FORMAT_VERSION)
-    if missing := {"versions", "settings", "skipped", "jobs"} - record.keys():
-        raise ValueError(f"{folder / BENCHMARK_FILE} is damaged: no entry {min(missing)!r}")
+    try:
+        if record["format"] == 1:
+            _upgrade(record)
+        for key in ("versions", "settings", "choices", "addresses", "skipped", "jobs"):
+            record[key]
+    except (KeyError, TypeError, AttributeError) as error:
+        cause = f"no entry {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{folder / BENCHMARK_FILE} is damaged: {cause}") from None
     return record
+
+
+def _upgrade(record: dict[str, Any]) -> None:
+    settings = record["settings"]
+    for entry in settings["scenarios"].values():
+        entry |= {"estimator": "plain", "policies": settings["policies"]}
+    references = [name for name in settings["policies"] if name in FIRST_POLICIES]
+    record["choices"] = {"references": references, "steps": None, "episodes": None}
+    record["choices"]["estimator"], record["addresses"] = None, {}
 
 
 def read_job(folder: Path, key: str) -> dict[str, Any] | None:
@@ -67,17 +84,13 @@ def read_job(folder: Path, key: str) -> dict[str, Any] | None:
         raise ValueError(f"{error}; remove that file to run its job again") from None
 
 
-def is_finished(folder: Path, job: Job) -> bool:
-    """Whether the job has a result. One that failed has none, and runs again."""
-    record = read_job(folder, job.key)
-    return record is not None and "error" not in record
-
-
 def save_job(folder: Path, job: Job, reply: Reply) -> None:
     """Store a reply."""
+    if reply.confirmed:
+        return
     record = reply.record if reply.error is None else {"error": reply.error, "trace": reply.trace}
     files = {f"runs/{job.key}/{name}": content for name, content in reply.files.items()}
     files[f"jobs/{job.key}.json"] = json_bytes({"format": FORMAT_VERSION, **record})
     for name, content in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        make_folder((folder / name).parent)
         write_atomically(folder / name, content)

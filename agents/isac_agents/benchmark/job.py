@@ -1,24 +1,31 @@
-"""What a worker does with one job. It reads no file and writes none: all travels in the reply."""
+"""What a worker does with one job. It needs no folder of its own: all travels in the reply."""
 
 import base64
 import math
 import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from isac_agents.benchmark.plan import Job
+from isac_agents.benchmark.plan import Job, Record
 from isac_agents.benchmark.process import Reply
+from isac_agents.benchmark.user_code import file_digest, reading
+from isac_agents.benchmark.user_policy import UserPolicy
 from isac_agents.isolation import isolated
-from isac_agents.storage import library_versions
-from isac_baselines import age_metrics, evaluate, make_policy, reference, solve
+from isac_agents.storage import finite, library_versions
+from isac_baselines import Evaluation, age_metrics, evaluate, make_policy, reference, solve
 from isac_baselines.interface import (
     KEPT_CAP,
     TOLERANCE,
     NotStationaryError,
     capped,
     controller_for,
+    has_optimum,
+    policy_refusal,
     single_actions,
     state_ages,
 )
@@ -26,74 +33,175 @@ from isac_gym import Scenario
 
 # Action maps end here: a good policy almost never lets an age grow further.
 _MAP_AGE = 20
+# The episodes and slots in which a user's code shows whether it still acts as it did.
+_PROBE = 4, 50
 
 
 def run_job(job: Job) -> Reply:
     """Return the job's record and files, or the error that stopped it."""
     try:
-        record, files = (_scale(job), {}) if job.policy is None else _evaluate(job, job.policy)
+        with _noted() as notes:
+            reply = _work(job)
     except (Exception, SystemExit) as error:
         return Reply(error=f"{type(error).__name__}: {error}", trace=traceback.format_exc())
-    return Reply(record | {"versions": library_versions()}, files)
+    reply.record.update(warnings=notes, versions=library_versions())
+    return reply
 
 
-def _scale(job: Job) -> dict[str, Any]:
+@contextmanager
+def _noted() -> Iterator[list[str]]:
+    """Yield a list that gathers the text of each warning, once."""
+    notes: list[str] = []
+
+    def note(message: object, *place: Any, **more: Any) -> None:
+        if (text := " ".join(str(message).split())) not in notes and len(notes) < 20:
+            notes.append(text)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note
+        yield notes
+
+
+def _work(job: Job) -> Reply:
+    if job.policy is None:
+        return Reply(_scale(job))
+    if job.settings is not None:
+        return _train(job, job.policy, job.settings)
+    if job.own is not None and job.own.is_code:
+        return _run_code(job, job.own)
+    policy = job.own.open() if job.own else make_policy(job.policy, job.scenario)
+    return Reply(_measure(job, lambda seed: nullcontext(policy)))
+
+
+def _scale(job: Job) -> Record:
     scenario = job.scenario
+    if policy_refusal("lagrangian", scenario):  # No solver takes it, so there is no bound either.
+        warnings.warn("there are costs but no gaps: at gamma=1 they need a max_age", stacklevel=1)
+        return dict.fromkeys(("reference", "reference_cost", "zero", "zero_cost"))
     best = reference(scenario)
     # Where all sources are served, `random` has nothing to draw and plays the optimal modes.
     zero = "uniform" if scenario.budget == scenario.n_sources else "random"
+    method = "simulate" if scenario.has_hidden_links else "exact"
     record = {
         "reference": best.kind,
         "reference_cost": best.cost,
         "zero": zero,
-        "zero_cost": evaluate(zero, scenario, "exact").cost,
+        "zero_cost": evaluate(zero, scenario, method, job.episodes, 0, None, job.estimator).cost,
     }
-    return record | ({"map": _action_map("optimal", scenario)} if scenario.is_single else {})
+    return record | {"map": _action_map("optimal", scenario)}
 
 
-def _evaluate(job: Job, name: str) -> tuple[dict[str, Any], dict[str, bytes]]:
-    scenario, files = job.scenario, {}
-    record: dict[str, Any] = {}
-    policy: Any
-    if job.settings is not None:
-        from isac_agents.learners.saved_run import run_files
-        from isac_agents.learners.training import train
+def _train(job: Job, name: str, settings: Record) -> Reply:
+    from isac_agents.learners.saved_run import run_files
+    from isac_agents.learners.training import train
 
-        policy = train(scenario, name, seed=job.seeds[0], **job.settings)
-        curve = [point._asdict() for point in policy.curve]
-        record = {"steps": policy.steps, "seconds": policy.seconds, "curve": curve}
-        files = run_files(policy)
-    else:
-        policy = job.own.open() if job.own else make_policy(name, scenario)
-    runs, result = [], None
-    for seed in job.seeds:
-        with isolated(seed):
-            if result is None or result.method != "exact":
-                result = evaluate(policy, scenario, episodes=job.episodes, seed=seed)
-            ages = age_metrics(policy, scenario, max(job.episodes // 10, 2), seed=seed)
-        samples = None if result.samples is None else result.samples.astype("<f8").tobytes()
-        runs.append(
-            {
-                "seed": seed,
-                "cost": result.cost,
-                "half_width": result.half_width,
-                "method": result.method,
-                "samples": None if samples is None else base64.b64encode(samples).decode(),
-                **asdict(ages),
-                "peak_age": None if math.isnan(ages.peak_age) else ages.peak_age,
-            }
-        )
-    if scenario.is_single and (job.own or job.settings):
-        with isolated(0):
-            record["map"] = _action_map(policy, scenario)
-    return record | {"runs": runs}, files
+    agent = train(job.scenario, name, seed=job.seeds[0], estimator=job.estimator, **settings)
+    curve = [point.record() for point in agent.curve]
+    record = {"steps": agent.steps, "seconds": agent.seconds, "curve": curve}
+    return Reply(record | _measure(job, lambda seed: nullcontext(agent)), run_files(agent))
 
 
-def _action_map(policy: Any, scenario: Scenario) -> dict[str, Any] | None:
-    """Return the action in each young state, in order of m and then b, and its regret Q − V."""
-    best = solve(
-        capped(scenario.sources[0], scenario.gamma, TOLERANCE, 5 * KEPT_CAP), scenario.gamma
+def _run_code(job: Job, own: UserPolicy) -> Reply:
+    """Evaluate a user's code, unless all that can be seen of it is as in the earlier record."""
+    earlier, first = job.earlier or {}, job.seeds[0]
+
+    def probe() -> list[float]:
+        episodes, slots = _PROBE
+        with own.afresh(first) as policy, isolated(first), _noted():
+            result = evaluate(policy, job.scenario, "simulate", episodes, first, slots, "plain")
+        return np.asarray(result.samples).tolist()
+
+    with reading() as files:
+        seen = probe()
+        if _still_holds(earlier.get("evidence"), own, seen):
+            return Reply(confirmed=True)
+        record = _measure(job, own.afresh)
+        # A policy with a generator of its own may never act the same twice.
+        repeats = probe() == seen
+    evidence = {"sha256": own.digest, "files": files, "probe": seen if repeats else None}
+    return Reply(record | {"evidence": evidence}, confirmed=_same_figures(earlier, record))
+
+
+def _still_holds(evidence: Record | None, own: UserPolicy, probe: list[float]) -> bool:
+    """The probe sees what no list of files can, such as a variable or a read by compiled code."""
+    return (
+        evidence is not None
+        and evidence["sha256"] == own.digest
+        and all(file_digest(path) == digest for path, digest in evidence["files"].items())
+        and (evidence["probe"] is None or np.allclose(evidence["probe"], probe, 1e-12, 0))
     )
+
+
+def _same_figures(earlier: Record, record: Record) -> bool:
+    def figures(each: Record) -> list[float]:
+        return [run.get(key) or 0.0 for run in each["runs"] for key in ("cost", "mean_age")]
+
+    same_map = (earlier.get("map") or {}).get("action") == (record.get("map") or {}).get("action")
+    return bool(earlier) and same_map and np.allclose(figures(earlier), figures(record), 1e-8, 0)
+
+
+def _measure(job: Job, opened: Callable[[int], AbstractContextManager[Any]]) -> Record:
+    """Evaluate on each seed the policy of that seed."""
+    record: Record = {"runs": []}
+    for seed in job.seeds:
+        with opened(seed) as policy:
+            run = record["runs"][-1] if record["runs"] else {}
+            if run.get("method") != "exact" or (job.own is not None and job.own.is_code):
+                run = _evaluate(job, policy, seed)
+            record["runs"].append(run | {"seed": seed} | _ages(job, policy, seed))
+            if (job.own or job.settings) and "map" not in record:
+                with isolated(seed), _noted():
+                    record["map"] = _action_map(policy, job.scenario)
+    return record
+
+
+def _evaluate(job: Job, policy: Any, seed: int) -> Record:
+    def by(method: str) -> Record:
+        with isolated(seed), _noted() as notes:
+            result = evaluate(policy, job.scenario, method, job.episodes, seed, None, job.estimator)
+        return _stored(result) | {"warnings": notes}
+
+    run = by("auto")
+    if run["method"] == "exact" and job.estimator == "regret" and job.scenario.n_sources > 1:
+        run["regret"] = by("simulate")["regret"]  # An exact figure does not say where it loses.
+    return run
+
+
+def _ages(job: Job, policy: Any, seed: int) -> Record:
+    if not job.scenario.has_ages:
+        return {}
+    with isolated(seed), _noted():
+        ages = age_metrics(policy, job.scenario, max(job.episodes // 10, 2), seed=seed)
+    return asdict(ages) | {"peak_age": finite(ages.peak_age)}
+
+
+def _stored(result: Evaluation) -> Record:
+    def packed(values: Any) -> str | None:
+        return None if values is None else base64.b64encode(values.astype("<f8")).decode()
+
+    if not math.isfinite(result.cost + result.half_width):
+        raise ValueError(f"its cost is not finite: {result.cost} ± {result.half_width}")
+    keys = ("cost", "half_width", "method", "estimator", "allowance", "warm_up")
+    record = {key: getattr(result, key) for key in keys}
+    record |= {"samples": packed(result.samples), "regrets": packed(result.regrets), "regret": None}
+    if (regret := result.regret) is not None:
+        record["regret"] = {
+            "baseline": float(regret.baseline),
+            "by_class": regret.by_class.tolist(),
+            "unused_budget": float(regret.unused_budget),
+        }
+    return record
+
+
+def _action_map(policy: Any, scenario: Scenario) -> Record | None:
+    """Return the action in each young state, in order of m and then b, and its regret Q − V."""
+    if not (scenario.is_single and scenario.has_ages and scenario.fields == ("m", "b")):
+        return None
+    if not has_optimum(scenario) and scenario.gamma == 1:
+        return None
+    source = capped(scenario.sources[0], scenario.gamma, TOLERANCE, 5 * KEPT_CAP)
+    best = solve(source, scenario.gamma)
     cap = min(best.max_age, _MAP_AGE)
     try:
         actions = single_actions(controller_for(policy, scenario), cap)
@@ -101,4 +209,6 @@ def _action_map(policy: Any, scenario: Scenario) -> dict[str, Any] | None:
         return None
     q = best.q[state_ages(cap)]
     regret = q[np.arange(len(q)), actions] - q.min(axis=1)
+    if not np.isfinite(regret).all():  # At γ = 1, a mode may lead to a worse closed class.
+        return None
     return {"max_age": cap, "action": actions.tolist(), "regret": regret.tolist()}

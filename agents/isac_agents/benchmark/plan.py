@@ -1,29 +1,37 @@
-"""From the arguments of a benchmark to its checked settings and its list of jobs."""
+"""From a request, and the benchmark that a folder already holds, to settings and jobs."""
 
 import hashlib
-import os
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from isac_agents.benchmark.user_policy import UserPolicy, pack_policy
+from isac_agents.benchmark.request import FIRST_POLICIES, Request, checked_policy
+from isac_agents.benchmark.user_policy import UserPolicy
 from isac_agents.settings import AGENT_NAMES, make_settings, refusal
+from isac_agents.storage import first_difference
 from isac_baselines import POLICY_NAMES
-from isac_baselines.interface import MAX_EPISODES, has_optimum
-from isac_gym import SUITE_NAME, TASKS, Scenario, load_scenario
-from isac_gym.interface import (
-    ScenarioLike,
-    brief,
-    check_choice,
-    check_integer,
-    require_agents,
-    scenario_to_dict,
+from isac_baselines.interface import (
+    default_estimator,
+    default_policies,
+    has_optimum,
+    policy_refusal,
 )
+from isac_gym import SUITE_NAME, Scenario
+from isac_gym.interface import scenario_from_dict, scenario_to_dict
 
-MAX_SEEDS = 1000
-Scenarios = ScenarioLike | Iterable[ScenarioLike] | Mapping[str, ScenarioLike]
+Record = dict[str, Any]
+
+# Windows keeps these names for devices, whatever follows a dot.
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
+_CHOICES = ("references", "steps", "episodes", "estimator")
+_NOTHING: Record = {
+    "settings": {"seeds": [0, 1, 2], "policies": [], "own_policies": {}, "scenarios": {}},
+    "choices": dict.fromkeys(_CHOICES),
+    "addresses": {},
+    "skipped": [],
+    "jobs": [],
+}
 
 
 @dataclass(frozen=True)
@@ -32,137 +40,206 @@ class Job:
 
     With no `policy`, it finds the two ends of the score. With `settings`, it trains that agent on
     one seed. Otherwise it evaluates a reference policy, or the user's `own`, on every seed.
+
+    Attributes:
+        key: its place in a folder, as a relative path.
+        earlier: the record that the folder has for a user's code, which may have changed since.
     """
 
+    key: str
     task: str
     scenario: Scenario
     episodes: int
+    estimator: str
     policy: str | None = None
     seeds: tuple[int, ...] = ()
-    settings: dict[str, Any] | None = None
+    settings: Record | None = None
     own: UserPolicy | None = field(default=None, repr=False)
-
-    @property
-    def key(self) -> str:
-        """The job's place in a folder, as a relative path."""
-        name = "_scale" if self.policy is None else _file_name(self.policy)
-        return f"{_file_name(self.task)}/{name}" + (f".{self.seeds[0]}" if self.settings else "")
+    earlier: Record | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The `settings` that decide the results, as JSON holds them, and the jobs that they give."""
+    """The `record` that describes a benchmark, as JSON holds it, and its jobs.
 
-    settings: dict[str, Any]
+    Attributes:
+        absent: the user's policies that the folder names, but that cannot be found again.
+    """
+
+    record: Record
     jobs: list[Job]
-    skipped: list[dict[str, str]]
+    absent: set[str]
 
 
 def _file_name(name: str) -> str:
     """Return a name that any file system takes, and that no other name shares."""
-    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", name):
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", name) and not _DEVICES.fullmatch(name):
         return name
     plain = re.sub(r"[^a-z0-9]+", "-", name.lower())[:40].strip("-")
     return f"{plain}+{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
-def _check_name(kind: str, name: Any) -> str:
-    if not isinstance(name, str) or not 1 <= len(name) <= 200 or not name.isprintable():
-        raise ValueError(
-            f"a {kind}'s name must be 1 to 200 printable characters, got {brief(name)}"
-        )
-    return name
-
-
-def _named_scenarios(scenarios: Scenarios) -> dict[str, Scenario]:
-    if isinstance(scenarios, Mapping):
-        named = {name: load_scenario(each) for name, each in scenarios.items()}
-    else:
-        named = {}
-        several = isinstance(scenarios, Iterable) and not isinstance(scenarios, str)
-        given: Any = scenarios if several else [scenarios]
-        for place, each in enumerate(given, 1):
-            loaded = load_scenario(each)
-            names = [f"scenario-{place}"]
-            if not isinstance(each, Scenario):
-                names = [Path(each).stem, os.fspath(each), *names]
-            taken = {name: task.scenario for name, task in TASKS.items()} | named
-            named[next(name for name in names if taken.get(name, loaded) == loaded)] = loaded
-    if not named:
-        raise ValueError("scenarios must hold at least one scenario")
-    for name, scenario in named.items():
-        if _check_name("scenario", name) in TASKS and TASKS[name].scenario != scenario:
-            raise ValueError(f"{name!r} is the name of a preset; give this scenario another")
-    return named
-
-
-def _names(kind: str, given: Iterable[str] | str, known: tuple[str, ...]) -> list[str]:
-    chosen = {
-        check_choice(kind, name, known) for name in ([given] if isinstance(given, str) else given)
-    }
-    return [name for name in known if name in chosen]
-
-
-def _own_policies(policies: Mapping[str, Any]) -> dict[str, UserPolicy]:
-    if not isinstance(policies, Mapping):
-        raise ValueError(f"policies must map each name to a policy, got {brief(policies)}")
-    own = {}
-    for name, spec in policies.items():
-        if _check_name("policy", name) in POLICY_NAMES + AGENT_NAMES:
-            raise ValueError(f"{name!r} is the name of a built-in policy; give yours another")
-        own[name] = pack_policy(spec)
-        own[name].open()  # A mistake shows now, and not after hours of other jobs.
-    return own
-
-
 def default_episodes(scenario: Scenario) -> int:
     """Return episodes that give intervals of about one width at any N: sources average out too."""
+    if scenario.gamma == 1:  # Episodes are long there.
+        return min(max(2000 // scenario.n_sources, 20), 200)
     return min(max(50_000 // scenario.n_sources, 50), 10_000)
 
 
-def make_plan(
-    scenarios: Scenarios,
-    agents: Iterable[str],
-    references: Iterable[str],
-    policies: Mapping[str, Any],
-    seeds: int,
-    steps: int | None,
-    episodes: int | None,
-) -> Plan:
-    """Check the arguments of `run_benchmark`, and list its jobs."""
-    named = _named_scenarios(scenarios)
-    agents = _names("agent", agents, AGENT_NAMES)
-    references = _names("reference policy", references, POLICY_NAMES)
-    all_seeds = tuple(range(check_integer("seeds", seeds, 1, MAX_SEEDS)))
-    overrides = {} if steps is None else {"steps": check_integer("steps", steps, 1)}
-    if episodes is not None:
-        episodes = check_integer("episodes", episodes, 2, MAX_EPISODES)
-    if agents:
-        require_agents("training an agent")
-    own = _own_policies(policies)
-    if not (agents or references or own):
+def _default_references(scenario: Scenario) -> list[str]:
+    """The usual ones that cannot apply are named too, so that the results say why."""
+    usual = default_policies(scenario)
+    return [name for name in POLICY_NAMES if name in usual or name in FIRST_POLICIES]
+
+
+def _why_not(name: str, scenario: Scenario) -> str | None:
+    if name in AGENT_NAMES:
+        return refusal(name, scenario)
+    reason = policy_refusal(name, scenario)
+    if reason is None and name == "optimal" and not has_optimum(scenario):
+        return "too many states for the exact optimum; gaps are to the lower bound"
+    return reason
+
+
+class _Planner:
+    """Takes each setting from the request, else from the folder, else from the defaults."""
+
+    def __init__(self, request: Request, stored: Record) -> None:
+        self.request, self.stored, self.before = request, stored, stored["settings"]
+        given = {key: getattr(request, key) for key in _CHOICES}
+        # What a scenario gets that is new to the folder.
+        self.choices = {k: stored["choices"][k] if v is None else v for k, v in given.items()}
+        self.own = dict(request.own or {})
+        self.identities = {}
+        if request.own is None or request.extend:
+            self.identities = dict(self.before["own_policies"])
+            for name in (self.identities.keys() & stored["addresses"].keys()) - self.own.keys():
+                with suppress(ValueError, OSError):  # Its finished jobs stand without it.
+                    self.own[name] = checked_policy(stored["addresses"][name])
+        self.identities |= {name: policy.identity() for name, policy in self.own.items()}
+        self.skipped = {(each["scenario"], each["policy"]): each for each in stored["skipped"]}
+        self.keys = {(j["scenario"], j["policy"], *j["seeds"]): j["key"] for j in stored["jobs"]}
+        self.seeds = list(range(request.seeds)) if request.seeds else self.before["seeds"]
+
+    def names(self, scenario: Scenario, old: Record | None) -> list[str]:
+        """Return the policies of a scenario: references, agents, then the user's."""
+        request, earlier = self.request, (old or self.before)["policies"]
+        own = [name for name in earlier if name in self.before["own_policies"]]
+        agents = [name for name in earlier if name in AGENT_NAMES and name not in own]
+        references = self.choices["references"]
+        # All of them is a longer list in a later release.
+        if old and request.references in (None, list(POLICY_NAMES)) and not request.extend:
+            kept = [name for name in earlier if name not in own + agents]
+            whole = request.references is None or set(FIRST_POLICIES) <= set(kept)
+            references = kept if whole else references
+        elif old and request.references is None:
+            references = []
+        elif references is None:
+            references = _default_references(scenario)
+        names = [*references, *(agents if request.agents is None else request.agents)]
+        names = [name for name in names if name not in self.identities]
+        names += own if request.own is None else request.own
+        if old and (request.extend or set(names) == set(earlier)):
+            return list(dict.fromkeys(earlier + names))
+        return names
+
+    def entry(self, task: str, scenario: Scenario) -> Record:
+        """Return the settings of one scenario."""
+        request, old = self.request, self.before["scenarios"].get(task)
+        names, agents = self.names(scenario, old), {}
+        for name in names:
+            is_new = not old or name not in old["policies"]
+            if is_new and name not in self.identities and (reason := _why_not(name, scenario)):
+                self.skipped[task, name] = {"scenario": task, "policy": name, "reason": reason}
+            if name in AGENT_NAMES and name not in self.identities:
+                if (task, name) in self.skipped:
+                    continue
+                steps = self.choices["steps"] if is_new else request.steps
+                settings = {} if is_new else old["agents"][name]
+                settings = settings | ({"steps": steps} if steps else {})
+                agents[name] = (
+                    make_settings(name, scenario, settings).as_dict() if is_new else settings
+                )
+        if old:
+            episodes = request.episodes or old["episodes"]
+            estimator = request.estimator or old["estimator"]
+        else:
+            episodes = self.choices["episodes"] or default_episodes(scenario)
+            estimator = self.choices["estimator"] or default_estimator(scenario)
+        return {
+            "scenario": scenario_to_dict(scenario),
+            "episodes": episodes,
+            "estimator": estimator,
+            "policies": names,
+            "agents": agents,
+        }
+
+    def jobs(self, task: str, scenario: Scenario, entry: Record) -> list[Job]:
+        """Return the jobs of one scenario. Those that the folder knows keep their places."""
+        scale = Job("_scale", task, scenario, entry["episodes"], entry["estimator"])
+        jobs = [scale]
+        for name in entry["policies"]:
+            job = replace(scale, key=_file_name(name), policy=name, own=self.own.get(name))
+            if settings := entry["agents"].get(name):
+                jobs += [
+                    replace(job, key=f"{job.key}.{seed}", seeds=(seed,), settings=settings)
+                    for seed in self.seeds
+                ]
+            elif (task, name) not in self.skipped:
+                jobs.append(replace(job, seeds=tuple(self.seeds)))
+        return [
+            replace(j, key=self.keys.get((task, j.policy, *j.seeds), f"{_file_name(task)}/{j.key}"))
+            for j in jobs
+        ]
+
+
+def make_plan(request: Request, stored: Record | None) -> Plan:
+    """Return the plan for a request, in a folder that holds `stored` or no benchmark."""
+    if request.scenarios is None and stored is None:
+        raise ValueError("scenarios may be left out only where out already holds a benchmark")
+    planner = _Planner(request, stored or _NOTHING)
+    held = planner.before["scenarios"]
+    entries = dict(held) if request.extend or request.scenarios is None else {}
+    scenarios = {task: scenario_from_dict(entry["scenario"]) for task, entry in entries.items()}
+    for task, scenario in (request.scenarios or dict(scenarios)).items():
+        scenarios[task], entries[task] = scenario, planner.entry(task, scenario)
+    order = [task for task in held | entries if task in entries]
+    policies = list(dict.fromkeys(name for task in order for name in entries[task]["policies"]))
+    if not policies:
         raise ValueError("there is nothing to run: name an agent or a policy")
-    jobs, skipped, tasks = [], [], {}
-    for task, scenario in named.items():
-        count, trained = episodes or default_episodes(scenario), {}
-        jobs.append(Job(task, scenario, count))
-        for name in [*references, *agents, *own]:
-            reason = refusal(name, scenario)
-            if name == "optimal" and not has_optimum(scenario):
-                reason = "too many states for the exact optimum; gaps are to the lower bound"
-            if reason:
-                skipped.append({"scenario": task, "policy": name, "reason": reason})
-            elif name in agents:
-                chosen = trained[name] = make_settings(name, scenario, overrides).as_dict()
-                jobs += [Job(task, scenario, count, name, (seed,), chosen) for seed in all_seeds]
-            else:
-                jobs.append(Job(task, scenario, count, name, all_seeds, own=own.get(name)))
-        tasks[task] = {"scenario": scenario_to_dict(scenario), "episodes": count, "agents": trained}
-    settings = {
-        "suite": SUITE_NAME,
-        "seeds": list(all_seeds),
-        "policies": [*references, *agents, *own],
-        "own_policies": {name: policy.identity() for name, policy in own.items()},
-        "scenarios": tasks,
+    jobs = [job for task in order for job in planner.jobs(task, scenarios[task], entries[task])]
+    addresses = {name: policy.address() for name, policy in planner.own.items()}
+    record = {
+        "settings": {
+            "suite": planner.before.get("suite", SUITE_NAME),
+            "seeds": planner.seeds,
+            "policies": policies,
+            "own_policies": planner.identities,
+            "scenarios": {task: entries[task] for task in order},
+        },
+        "choices": planner.choices,
+        "addresses": planner.stored["addresses"] | {k: v for k, v in addresses.items() if v},
+        "skipped": list(planner.skipped.values()),
+        "jobs": [
+            {"key": job.key, "scenario": job.task, "policy": job.policy, "seeds": list(job.seeds)}
+            for job in jobs
+        ],
     }
-    return Plan(settings, jobs, skipped)
+    return Plan(record, jobs, planner.identities.keys() - planner.own.keys())
+
+
+def conflict(stored: Record, wanted: Record, extend: bool) -> str | None:
+    """Describe a setting in which a plan differs from a folder; with `extend`, it may add more."""
+    if not extend:
+        return first_difference(stored, wanted)
+    built_in = set(stored["policies"]) - stored["own_policies"].keys()
+    if taken := built_in & wanted["own_policies"].keys():
+        return f"{min(taken)} is the built-in policy there, and yours here"
+
+    def held(old: Any, new: Any) -> Any:
+        if not isinstance(old, dict) or not old.keys() <= new.keys():
+            return new
+        same = {"policies": old["policies"]} if isinstance(old.get("policies"), list) else {}
+        return {k: new[k] if k == "scenario" else held(old[k], new[k]) for k in old} | same
+
+    return first_difference(stored, held(stored, wanted))

@@ -20,12 +20,22 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Reply:
-    """A job's record and the files of its saved run, or else its error."""
+    """A job's record and the files of its saved run, or else its error.
+
+    `confirmed` says that the record which the folder has is still right.
+    """
 
     record: dict[str, Any] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
     error: str | None = None
     trace: str = ""
+    confirmed: bool = False
+
+
+def search_path() -> list[str]:
+    """Return `sys.path` as text. Python skips a `Path` there, so those come last."""
+    paths = [os.fsdecode(entry) for entry in sys.path if isinstance(entry, os.PathLike)]
+    return [entry for entry in sys.path if isinstance(entry, str)] + paths
 
 
 class JobProcess:
@@ -33,7 +43,9 @@ class JobProcess:
 
     def __init__(self, threads: int) -> None:
         limits = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"), str(threads))
-        self._environment = limits | dict(os.environ) | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        self._environment = (
+            limits | dict(os.environ) | {"PYTHONPATH": os.pathsep.join(search_path())}
+        )
         self._child: Any = None
         self._lock, self._killed = threading.Lock(), False
 

@@ -4,6 +4,7 @@ import base64
 import itertools
 import os
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 
 from isac_agents.benchmark.aggregate import Row, age_table, overall_table, summary_table
 from isac_agents.benchmark.folder import read_benchmark, read_job
-from isac_baselines import Evaluation, Reference, paired_difference
+from isac_baselines import Evaluation, paired_difference
 from isac_gym.interface import MODE_NAMES
 
 # By scenario and seed, then by policy.
@@ -24,13 +25,14 @@ class Results:
     """What a benchmark found.
 
     Attributes:
-        tables: the rows of each CSV file, by its name: "results", "summary", "ages", "overall",
-            "pairs", "training" and "curves". A cell with no value is None.
+        tables: the rows of each CSV file, by its name: "results", "summary", "ages", "regret",
+            "overall", "pairs", "training" and "curves". A cell with no value is None.
         maps: by scenario and policy, a single source's action and regret in each young state.
         failures: the jobs that failed or have not run, each with a "reason".
         skipped: the policies that cannot take a scenario, each with a "reason".
-        settings: the scenarios, seeds, episodes and agents' settings.
+        settings: the scenarios, seeds, episodes, estimators and agents' settings.
         versions: those of the libraries that started the benchmark.
+        warnings: those that the jobs gave, each with its "message".
     """
 
     tables: dict[str, list[Row]]
@@ -39,6 +41,7 @@ class Results:
     skipped: list[Row]
     settings: dict[str, Any]
     versions: dict[str, str]
+    warnings: Sequence[Row] = ()
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
@@ -52,6 +55,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
 def _load(folder: Path) -> Results:
     benchmark = read_benchmark(folder)
     scales, rows, training, curves, failures = {}, [], [], [], []
+    regrets, noted = [], []
     maps: dict[str, dict[str, Any]] = defaultdict(dict)
     evaluations: _Evaluations = defaultdict(dict)
     for job in benchmark["jobs"]:
@@ -61,34 +65,47 @@ def _load(folder: Path) -> Results:
         if "error" in record:
             failures.append(names | {"seeds": job["seeds"], "reason": record["error"]})
             continue
+        for part in (record, *record.get("runs", ())):
+            seeds = [part["seed"]] if "seed" in part else job["seeds"]
+            noted += [names | {"seeds": seeds, "message": m} for m in part.get("warnings", ())]
         if record.get("map"):
             maps[task].setdefault(policy or "optimal", record["map"] | {"seeds": job["seeds"]})
         if policy is None:
-            scales[task] = record
+            scales[task] = record if record["reference"] else None
             continue
         for run in record["runs"]:
             rows.append(names | _row(run, scales.get(task)))
             evaluations[task, run["seed"]][policy] = _evaluation(run)
+            regrets += [names | part for part in _regret_rows(run, scales.get(task))]
         if "curve" in record:
             names["seed"] = job["seeds"][0]
             training.append(names | {"steps": record["steps"], "seconds": record["seconds"]})
             curves += [names | point for point in record["curve"]]
     for row in rows:
+        # Columns that are newer than the first release come last.
+        newer = {key: row.pop(key) for key in ("estimator", "warm_up", "warnings")}
         own = evaluations[row["scenario"], row["seed"]]
         pair = _pair(own[row["policy"]], own["whittle"]) if "whittle" in own else {}
         row["vs_whittle_percent"] = pair.get("difference_percent")
         row["vs_whittle_half_width_percent"] = pair.get("half_width_percent")
+        row |= newer
     tables = {
         "results": rows,
         "summary": summary_table(rows),
         "ages": age_table(rows),
+        "regret": regrets,
         "overall": overall_table(rows),
         "pairs": _pairs(evaluations),
         "training": training,
         "curves": curves,
     }
-    stored = (benchmark[key] for key in ("skipped", "settings", "versions"))
-    return Results(tables, dict(maps), failures, *stored)
+    skipped, settings, versions = (benchmark[key] for key in ("skipped", "settings", "versions"))
+    return Results(tables, dict(maps), failures, skipped, settings, versions, noted)
+
+
+def _percent(part: float, whole: float) -> float | None:
+    """Costs may be negative, so a percentage is of the magnitude; there is none of 0."""
+    return 100 * part / abs(whole) if whole else None
 
 
 def _row(run: dict[str, Any], scale: dict[str, Any] | None) -> Row:
@@ -97,23 +114,53 @@ def _row(run: dict[str, Any], scale: dict[str, Any] | None) -> Row:
         ("gap_percent", "gap_half_width_percent", "reference", "reference_cost", "score")
     )
     if scale is not None:
-        best, zero = Reference(scale["reference_cost"], scale["reference"]), scale["zero_cost"]
-        row["gap_percent"] = best.gap_percent(run["cost"])
-        row["gap_half_width_percent"] = 100 * run["half_width"] / best.cost
-        row["reference_cost"], row["reference"] = best
-        if (
-            zero - best.cost > 1e-7 * best.cost
-        ):  # Else chance is already optimal: there is no scale.
-            row["score"] = (zero - run["cost"]) / (zero - best.cost)
-    row |= {k: run[k] for k in ("method", "mean_age", "peak_age", "age_p95", "operating_cost")}
+        best, zero = scale["reference_cost"], scale["zero_cost"]
+        row["gap_percent"] = _percent(run["cost"] - best, best)
+        row["gap_half_width_percent"] = _percent(run["half_width"], best)
+        row["reference_cost"], row["reference"] = best, scale["reference"]
+        # Where chance is already optimal, there is no scale.
+        if zero - best > 1e-7 * max(abs(best), abs(zero)):
+            row["score"] = (zero - run["cost"]) / (zero - best)
+    row["method"] = run["method"]
+    row |= {key: run.get(key) for key in ("mean_age", "peak_age", "age_p95", "operating_cost")}
+    shares = run.get("mode_share", [None] * len(MODE_NAMES))
+    row |= {f"share_{mode}": share for mode, share in zip(MODE_NAMES, shares, strict=True)}
     return row | {
-        f"share_{m}": share for m, share in zip(MODE_NAMES, run["mode_share"], strict=True)
+        "estimator": _estimator(run),
+        "warm_up": run.get("warm_up") or None,
+        "warnings": " | ".join(run.get("warnings", ())) or None,
     }
 
 
+def _regret_rows(run: dict[str, Any], scale: dict[str, Any] | None) -> list[Row]:
+    """Return the parts of J less the bound."""
+    if not (regret := run.get("regret")):
+        return []
+    parts = {f"class {label}": loss for label, loss in enumerate(regret["by_class"])}
+    parts["unused budget"] = regret["unused_budget"]
+    best = scale["reference_cost"] if scale else 0.0
+    return [
+        {"seed": run["seed"], "part": part, "regret": loss, "regret_percent": _percent(loss, best)}
+        | {"baseline": regret["baseline"]}
+        for part, loss in parts.items()
+    ]
+
+
+def _estimator(run: dict[str, Any]) -> str | None:
+    return run.get("estimator", None if run["method"] == "exact" else "plain")
+
+
 def _evaluation(run: dict[str, Any]) -> Evaluation:
-    samples = run["samples"] and np.frombuffer(base64.b64decode(run["samples"]), "<f8")
-    return Evaluation(run["cost"], run["half_width"], run["method"], run["seed"], samples)
+    def unpacked(key: str) -> Any:
+        return np.frombuffer(base64.b64decode(run[key]), "<f8") if run.get(key) else None
+
+    return Evaluation(
+        *(run[key] for key in ("cost", "half_width", "method", "seed")),
+        samples=unpacked("samples"),
+        estimator=_estimator(run),
+        regrets=unpacked("regrets"),
+        **{key: run[key] for key in ("allowance", "warm_up") if key in run},
+    )
 
 
 def _pair(first: Evaluation, second: Evaluation) -> Row:
@@ -121,8 +168,8 @@ def _pair(first: Evaluation, second: Evaluation) -> Row:
     return {
         "difference": difference,
         "half_width": half_width,
-        "difference_percent": 100 * difference / second.cost,
-        "half_width_percent": 100 * half_width / second.cost,
+        "difference_percent": _percent(difference, second.cost),
+        "half_width_percent": _percent(half_width, second.cost),
     }
 
 

@@ -3,61 +3,88 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from isac_agents.benchmark.folder import TABLE_NAMES, claim, is_finished, save_job
+from isac_agents.benchmark.folder import (
+    TABLE_NAMES,
+    claim,
+    holds_benchmark,
+    read_benchmark,
+    read_job,
+    save_job,
+)
 from isac_agents.benchmark.job import run_job
-from isac_agents.benchmark.plan import Scenarios, make_plan
+from isac_agents.benchmark.plan import Job, Plan, make_plan
+from isac_agents.benchmark.process import Reply
+from isac_agents.benchmark.request import Scenarios, make_request
 from isac_agents.benchmark.results import Results, load_results
+from isac_agents.benchmark.user_code import check_not_loading
 from isac_agents.benchmark.workers import run_locally, run_on_dask
-from isac_agents.storage import csv_bytes, locked, write_atomically
-from isac_baselines import POLICY_NAMES
+from isac_agents.storage import csv_bytes, locked, write_output
 from isac_gym.compiled import core_count
-from isac_gym.interface import brief, check_integer
+from isac_gym.interface import brief, check_integer, require_agents
+
+_ABSENT = "the folder does not hold this policy; give it again, under the same name"
 
 
 def run_benchmark(
-    scenarios: Scenarios,
+    scenarios: Scenarios | None,
     out: str | os.PathLike[str],
     *,
-    agents: Iterable[str] = (),
-    references: Iterable[str] = POLICY_NAMES,
-    policies: Mapping[str, str | os.PathLike[str]] | None = None,
-    seeds: int = 3,
+    agents: Iterable[str] | None = None,
+    references: Iterable[str] | None = None,
+    policies: Mapping[str, Any] | None = None,
+    seeds: int | None = None,
     steps: int | None = None,
     episodes: int | None = None,
+    estimator: str = "auto",
+    extend: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> Results:
     """Evaluate every policy on every scenario, store all in `out`, and return the tables.
 
-    The same call resumes an interrupted benchmark, and runs failed jobs again.
+    Where `out` holds a benchmark, this resumes it and runs failed jobs again. Whatever is left at
+    its default then comes from the folder, and whatever is given must agree with it.
 
     Args:
-        scenarios: one or several, or a mapping from a name to each.
-        agents: those to train, of "ppo", "dqn" and "ranker".
-        references: the reference policies to include.
-        policies: your own, by name: a saved run's folder, a Stable-Baselines3 zip,
-            "module:function" or "file.py:function".
-        seeds: how many, from 0. Seed k trains an agent, and picks the luck of every simulation.
+        scenarios: one or several, or a mapping from a name to each; None takes the folder's.
+        agents: those to train, of "ppo", "dqn" and "ranker"; by default none.
+        references: the reference policies; by default the usual ones for each scenario.
+        policies: your own, by name: a function or object that `evaluate` takes, a saved run's
+            folder, a Stable-Baselines3 zip, "module:function" or "file.py:function".
+        seeds: how many, from 0; by default 3. Seed k trains an agent, seeds the global generators
+            for your policy, and picks the luck of every simulation.
         steps: replaces each agent's tuned number.
-        episodes: of each simulation; by default 50,000 / N, between 50 and 10,000.
+        episodes: of each simulation; by default 50,000 / N, between 50 and 10,000. At γ = 1,
+            2,000 / N, between 20 and 200.
+        estimator: "auto", "regret" or "plain", as in `evaluate`.
+        extend: add these scenarios and policies to the benchmark in `out`, and keep all it has.
         workers: local processes; by default one for each core.
         scheduler: the address of a Dask scheduler, to use in place of local processes.
         progress: called with the jobs done and the jobs in all.
     """
+    check_not_loading()
     workers = core_count() if workers is None else check_integer("workers", workers, 1, 1024)
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler):
         raise ValueError(f"scheduler must be an address, tcp://host:port, got {brief(scheduler)}")
-    plan = make_plan(scenarios, agents, references, policies or {}, seeds, steps, episodes)
+    request = make_request(
+        scenarios, agents, references, policies, seeds, steps, episodes, estimator, extend
+    )
+    if request.agents:
+        require_agents("training an agent")
     folder, report = Path(out), progress or (lambda done, total: None)
+    # Planned before the lock is taken, so that a mistake leaves no folder behind.
+    plan = make_plan(request, seen := _stored(folder))
     with locked(folder):
-        claim(folder, plan)
-        jobs = [job for job in plan.jobs if not is_finished(folder, job)]
-        # Scales first, so that every later result can be shown; then the long jobs.
-        jobs.sort(key=lambda job: (job.policy is not None, job.settings is None))
-        done = len(plan.jobs) - len(jobs)
+        if (stored := _stored(folder)) != seen:
+            plan = make_plan(request, stored)
+        claim(folder, stored, plan, request.extend)
+        jobs = _open_jobs(folder, plan)
+        done = len(plan.jobs) - sum(job.earlier is None for job in jobs)
         report(done, len(plan.jobs))
         if scheduler is None or not jobs:
             replies = run_locally(run_job, jobs, workers, max(1, core_count() // workers))
@@ -66,14 +93,38 @@ def run_benchmark(
         with closing(replies):
             for job, reply in replies:
                 save_job(folder, job, reply)
-                report(done := done + 1, len(plan.jobs))
+                if job.earlier is None:
+                    report(done := done + 1, len(plan.jobs))
         results = load_results(folder)
         write_tables(results, folder)
     return results
 
 
+def _stored(folder: Path) -> dict[str, Any] | None:
+    return read_benchmark(folder) if holds_benchmark(folder) else None
+
+
+def _open_jobs(folder: Path, plan: Plan) -> list[Job]:
+    """Return the jobs with no result, and those whose result rests on the user's code."""
+    jobs = []
+    for job in plan.jobs:
+        record = read_job(folder, job.key)
+        if record is not None and "error" not in record:
+            if job.own is not None and job.own.is_code:
+                jobs.append(replace(job, earlier=record))
+        elif job.policy in plan.absent:
+            save_job(folder, job, Reply(error=_ABSENT))
+        else:
+            jobs.append(job)
+    # Scales first, so that every later result can be shown; then the long jobs, longest first.
+    return sorted(
+        jobs,
+        key=lambda job: (job.policy is not None, not job.settings, -job.scenario.n_sources),
+    )
+
+
 def write_tables(results: Results, folder: Path) -> None:
     """Write each table that has rows as a CSV file."""
     for name in TABLE_NAMES:
-        if rows := results.tables[name]:
-            write_atomically(folder / f"{name}.csv", csv_bytes(rows))
+        if rows := results.tables.get(name):
+            write_output(folder / f"{name}.csv", csv_bytes(rows))

@@ -6,17 +6,24 @@ import importlib.util
 import io
 import json
 import os
+import pickle
 import re
 import sys
 import tempfile
 import types
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from isac_agents.benchmark.process import search_path
+from isac_agents.benchmark.user_code import loading, passing_imports, pickled
+from isac_agents.isolation import isolated
 from isac_agents.settings import AGENT_NAMES
+from isac_agents.storage import RUN_FILE, read_run
 from isac_baselines import POLICY_NAMES
 from isac_gym.interface import brief, require_agents, suggestion
 
@@ -30,7 +37,7 @@ _ALGORITHMS = {
 
 @dataclass(frozen=True)
 class UserPolicy:
-    """The files of a saved run, a Stable-Baselines3 zip or a module, and where they came from."""
+    """The files of a saved run, a Stable-Baselines3 zip or a module, or a pickled object."""
 
     kind: str
     origin: Path
@@ -38,15 +45,36 @@ class UserPolicy:
     module: str = ""
     attribute: str = ""
 
+    @property
+    def is_code(self) -> bool:
+        """Whether it can depend on more than `files`: on other files, or on a seed."""
+        return self.kind in ("module", "object")
+
+    @property
+    def digest(self) -> str:
+        """A hash of `files`."""
+        return hashlib.sha256(b"".join(self.files.values())).hexdigest()
+
     def identity(self) -> dict[str, str]:
         """Return what tells this policy from any other, wherever its files lie."""
-        digest = hashlib.sha256(b"".join(self.files.values())).hexdigest()
-        return {"kind": self.kind, "attribute": self.attribute, "sha256": digest}
+        if self.kind == "object":  # Equal objects can give different pickles.
+            return {"kind": self.kind}
+        return {"kind": self.kind, "attribute": self.attribute, "sha256": self.digest}
+
+    def address(self) -> str | None:
+        """Return the text from which `pack_policy` finds it again; an object has none."""
+        if self.kind == "module":
+            return f"{self.origin if self._is_lone_file() else self.module}:{self.attribute}"
+        return None if self.kind == "object" else str(self.origin.resolve())
 
     def open(self) -> Any:
         """Return the policy, in a form that `evaluate` takes."""
+        if self.kind == "object":
+            with loading("a module that the policy needs"):
+                return pickle.loads(self.files["pickle"])
         if self.kind == "module":
-            return _attribute(self._import(), self.attribute)
+            with loading(str(self.origin)):
+                return _attribute(self._import(), self.attribute)
         require_agents(f"the policy in {self.origin}")
         if self.kind == "sb3":
             return _sb3_model(self.origin, self.files[self.origin.name])
@@ -60,14 +88,27 @@ class UserPolicy:
             except ValueError as error:
                 raise ValueError(str(error).replace(folder, str(self.origin))) from None
 
+    @contextmanager
+    def afresh(self, seed: int) -> Iterator[Any]:
+        """Yield the policy as a new process with this seed would load it, for a module may draw."""
+        had_torch = "torch" in sys.modules
+        with passing_imports(self.module):
+            with isolated(seed):
+                policy = self.open()
+            if had_torch or "torch" not in sys.modules:
+                yield policy
+                return
+        with self.afresh(seed) as policy:  # Now torch's generator can be seeded too.
+            yield policy
+
+    def _is_lone_file(self) -> bool:
+        in_package = "." in self.module or self.origin.name == "__init__.py"
+        return not in_package and self.origin.suffix == ".py"
+
     def _import(self) -> types.ModuleType:
         """Run a lone file afresh from the packed source; import a package's module as usual."""
         try:
-            if (
-                "." in self.module
-                or self.origin.name == "__init__.py"
-                or self.origin.suffix != ".py"
-            ):
+            if not self._is_lone_file():
                 return importlib.import_module(self.module)
             if str(self.origin.parent) not in sys.path:
                 sys.path.append(str(self.origin.parent))
@@ -82,10 +123,21 @@ class UserPolicy:
         return module
 
 
-def pack_policy(spec: str | os.PathLike[str]) -> UserPolicy:
-    """Read a saved run's folder, a Stable-Baselines3 zip, `module:name` or `file.py:name`."""
-    text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ""
-    if text and os.path.isdir(text):
+def _is_policy(found: Any) -> bool:
+    return callable(getattr(found, "predict", found)) or hasattr(found, "for_scenario")
+
+
+def pack_policy(spec: Any) -> UserPolicy:
+    """Take a function or an object; or read a saved run, a zip, `module:name` or `file.py:name`."""
+    if not isinstance(spec, str | os.PathLike):
+        if not _is_policy(spec):
+            raise ValueError(
+                "a policy must be a function, an object with predict or for_scenario, a path, or "
+                f"module:function, got {brief(spec)}"
+            )
+        return UserPolicy("object", Path(), {"pickle": pickled(spec)})
+    text = os.path.expanduser(spec)
+    if os.path.isdir(text):
         return _pack_run(Path(text))
     for path in (text, text + ".zip"):  # SB3 adds the suffix when it saves.
         if os.path.isfile(path):
@@ -93,21 +145,20 @@ def pack_policy(spec: str | os.PathLike[str]) -> UserPolicy:
     if text in AGENT_NAMES:
         raise ValueError(f"{text} must be trained first: give the --out folder of isac-gym train")
     if match := _IMPORT_PATH.fullmatch(text):
+        if match[1] == "__main__":  # A worker has a main module of its own.
+            return pack_policy(_attribute(sys.modules["__main__"], match[2]))
         origin = _find_module(match[1])
         module = origin.stem if match[1].endswith(".py") else match[1]
         return UserPolicy("module", origin, {origin.name: origin.read_bytes()}, module, match[2])
     raise ValueError(
         f"policy {text!r} does not exist{suggestion(text, POLICY_NAMES)}: it must be a saved run's "
         f"folder, a Stable-Baselines3 zip, module:function, or one of {', '.join(POLICY_NAMES)}"
-        if text
-        else f"a policy must be given as a path or as module:function, got {brief(spec)}"
     )
 
 
 def _pack_run(folder: Path) -> UserPolicy:
-    if not (folder / "run.json").is_file():
-        raise ValueError(f"{folder} is not a saved run: there is no run.json in it")
-    paths = [folder / "run.json", *sorted(folder.glob("weights-*.pt"))]
+    read_run(folder)
+    paths = [folder / RUN_FILE, *sorted(folder.glob("weights-*.pt"))]
     return UserPolicy("run", folder, {path.name: path.read_bytes() for path in paths})
 
 
@@ -115,12 +166,13 @@ def _find_module(name: str) -> Path:
     if name.endswith(".py"):
         origin: str | None = name
     else:
-        if os.getcwd() not in sys.path:  # A console script, unlike `python`, does not look there.
-            sys.path.append(os.getcwd())
+        # A console script, unlike `python`, does not look in the working folder.
+        sys.path += [entry for entry in (*search_path(), os.getcwd()) if entry not in sys.path]
         importlib.invalidate_caches()
         try:
-            origin = getattr(importlib.util.find_spec(name), "origin", None)
-        except (ImportError, ValueError):
+            with loading(name):  # This imports the packages that hold the module.
+                origin = getattr(importlib.util.find_spec(name), "origin", None)
+        except ImportError:
             origin = None
     if origin is None or not os.path.isfile(origin):
         raise ValueError(f"policy module {name!r} is neither installed nor in {os.getcwd()}")
@@ -128,14 +180,13 @@ def _find_module(name: str) -> Path:
 
 
 def _attribute(module: types.ModuleType, name: str) -> Any:
+    home = getattr(module, "__file__", module.__name__)
     try:
         found = reduce(getattr, name.split("."), module)
     except AttributeError:
-        raise ValueError(
-            f"{module.__file__} has no {name!r}{suggestion(name, dir(module))}"
-        ) from None
-    if not callable(getattr(found, "predict", found)):
-        raise ValueError(f"{name} in {module.__file__} must be a function or have a predict method")
+        raise ValueError(f"{home} has no {name!r}{suggestion(name, dir(module))}") from None
+    if not _is_policy(found):
+        raise ValueError(f"{name} in {home} must be a function, or have predict or for_scenario")
     return found
 
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from queue import LifoQueue
 from typing import TypeVar
 
@@ -33,8 +33,10 @@ def run_locally(
     pool = ThreadPoolExecutor(workers)
     try:
         futures = {pool.submit(run, job): job for job in jobs}
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
+        while futures:
+            # On Windows, Ctrl-C cannot end a wait that has no time limit.
+            for future in wait(futures, 0.2, FIRST_COMPLETED).done:
+                yield futures.pop(future), future.result()
     finally:
         for process in processes:
             process.kill()

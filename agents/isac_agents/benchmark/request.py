@@ -1,0 +1,121 @@
+"""The arguments of a benchmark, checked."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from isac_agents.benchmark.user_policy import UserPolicy, pack_policy
+from isac_agents.isolation import isolated
+from isac_agents.settings import AGENT_NAMES
+from isac_baselines import POLICY_NAMES
+from isac_baselines.interface import ESTIMATORS, MAX_EPISODES
+from isac_gym import TASKS, Scenario, load_scenario
+from isac_gym.interface import ScenarioLike, brief, check_choice, check_integer
+
+MAX_SEEDS = 1000
+Scenarios = ScenarioLike | Iterable[ScenarioLike] | Mapping[str, ScenarioLike]
+# The built-in names of the first release. A user's policy may have taken any later one.
+FIRST_POLICIES = (
+    *("optimal", "whittle", "awip", "lagrangian"),
+    *("greedy", "round_robin", "random", "uniform"),
+)
+_RESERVED = (*FIRST_POLICIES, "ppo", "dqn", "ranker")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What `run_benchmark` was asked for. None is an argument that was left at its default."""
+
+    scenarios: dict[str, Scenario] | None
+    agents: list[str] | None
+    references: list[str] | None
+    own: dict[str, UserPolicy] | None
+    seeds: int | None
+    steps: int | None
+    episodes: int | None
+    estimator: str | None
+    extend: bool
+
+
+def _check_name(kind: str, name: Any) -> str:
+    if not isinstance(name, str) or not 1 <= len(name) <= 200 or not name.isprintable():
+        raise ValueError(
+            f"a {kind}'s name must be 1 to 200 printable characters, got {brief(name)}"
+        )
+    return name
+
+
+def _named_scenarios(scenarios: Scenarios) -> dict[str, Scenario]:
+    if isinstance(scenarios, Mapping):
+        named = {name: load_scenario(each) for name, each in scenarios.items()}
+    else:
+        named = {}
+        several = isinstance(scenarios, Iterable) and not isinstance(scenarios, str)
+        given: Any = scenarios if several else [scenarios]
+        for place, each in enumerate(given, 1):
+            loaded = load_scenario(each)
+            names = [f"scenario-{place}"]
+            if not isinstance(each, Scenario):
+                names = [Path(each).stem, os.fspath(each), *names]
+            taken = {name: task.scenario for name, task in TASKS.items()} | named
+            named[next(name for name in names if taken.get(name, loaded) == loaded)] = loaded
+    if not named:
+        raise ValueError("scenarios must hold at least one scenario")
+    for name, scenario in named.items():
+        if _check_name("scenario", name) in TASKS and TASKS[name].scenario != scenario:
+            raise ValueError(f"{name!r} is the name of a preset; give this scenario another")
+    return named
+
+
+def _names(kind: str, given: Iterable[str] | str, known: tuple[str, ...]) -> list[str]:
+    chosen = {
+        check_choice(kind, name, known) for name in ([given] if isinstance(given, str) else given)
+    }
+    return [name for name in known if name in chosen]
+
+
+def checked_policy(spec: Any) -> UserPolicy:
+    """Pack a policy and try to open it, so that a mistake shows before hours of other jobs."""
+    policy = pack_policy(spec)
+    if policy.kind != "object":  # Unpickling would redefine the caller's own classes.
+        with isolated(0):
+            policy.open()
+    return policy
+
+
+def _own_policies(policies: Mapping[str, Any]) -> dict[str, UserPolicy]:
+    if not isinstance(policies, Mapping):
+        raise ValueError(f"policies must map each name to a policy, got {brief(policies)}")
+    for name in policies:
+        if _check_name("policy", name) in _RESERVED:
+            raise ValueError(f"{name!r} is the name of a built-in policy; give yours another")
+    return {name: checked_policy(spec) for name, spec in policies.items()}
+
+
+def make_request(
+    scenarios: Scenarios | None,
+    agents: Iterable[str] | None,
+    references: Iterable[str] | None,
+    policies: Mapping[str, Any] | None,
+    seeds: int | None,
+    steps: int | None,
+    episodes: int | None,
+    estimator: str,
+    extend: bool,
+) -> Request:
+    """Check the arguments of `run_benchmark`."""
+    if references is not None:
+        references = _names("reference policy", references, POLICY_NAMES)
+    return Request(
+        scenarios=None if scenarios is None else _named_scenarios(scenarios),
+        agents=None if agents is None else _names("agent", agents, AGENT_NAMES),
+        references=references,
+        seeds=None if seeds is None else check_integer("seeds", seeds, 1, MAX_SEEDS),
+        steps=None if steps is None else check_integer("steps", steps, 1),
+        episodes=None if episodes is None else check_integer("episodes", episodes, 2, MAX_EPISODES),
+        estimator=None if check_choice("estimator", estimator, ESTIMATORS) == "auto" else estimator,
+        extend=bool(extend),
+        own=None if policies is None else _own_policies(policies),
+    )

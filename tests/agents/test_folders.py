@@ -1,0 +1,162 @@
+"""What a benchmark's folder keeps, and what it takes from a later call."""
+
+import json
+import os
+import shutil
+import threading
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from isac_agents import load_results, run_benchmark
+from isac_agents.benchmark import run, workers
+from isac_agents.benchmark.job import run_job
+from isac_agents.benchmark.process import Reply
+from isac_agents.storage import locked, write_atomically
+from isac_baselines import POLICY_NAMES, evaluate
+from isac_gym.interface import scenario_from_dict
+from samples import ROOT, TINY
+
+QUICK = {"references": ["greedy"], "seeds": 1, "episodes": 20}
+
+
+@pytest.fixture(autouse=True)
+def ran(monkeypatch):
+    """Run the jobs in this process, which is quicker, and list them."""
+    keys = []
+
+    def here(work, jobs, *_):
+        for job in jobs:
+            keys.append(job.key)
+            yield job, run_job(job)
+
+    monkeypatch.setattr(run, "run_locally", here)
+    return keys
+
+
+def released(name, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored" / name, tmp_path / "copy")
+    return folder, {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_released_folder_finishes_with_the_plain_estimator(tmp_path, ran):
+    folder, before = released("unfinished-benchmark-1", tmp_path)
+    wide = scenario_from_dict(load_results(folder).settings["scenarios"]["wide"]["scenario"])
+    with pytest.raises(ValueError, match="estimator is 'plain' there, 'regret' here"):
+        run_benchmark({"wide": wide}, folder, estimator="regret")
+    results = run_benchmark({"wide": wide}, folder)
+    assert (ran, results.failures) == (["wide/greedy"], [])
+    assert all(path.read_bytes() == content for path, content in before.items())
+    rows = results.tables["results"]
+    assert {row["estimator"] for row in rows} == {"plain"}
+    expected = evaluate("greedy", wide, episodes=20, seed=1, estimator="plain")
+    assert (rows[-1]["cost"], rows[-1]["half_width"]) == (expected.cost, expected.half_width)
+
+
+def test_all_the_policies_of_the_first_release_still_mean_all(tmp_path, ran):
+    run_benchmark(TINY, tmp_path, seeds=1, episodes=20)
+    assert len(ran) == 1 + 8
+    assert not run_benchmark(TINY, tmp_path, references=POLICY_NAMES).failures
+    assert len(ran) == 1 + 8
+
+
+def test_a_released_folder_is_extended_and_loses_nothing(tmp_path, ran):
+    folder, before = released("benchmark-1", tmp_path)
+    old = load_results(folder)
+    scenarios = {"paper-single": "paper-single", "tiny": TINY}
+    with pytest.raises(ValueError, match="use extend"):
+        run_benchmark(scenarios, folder)
+    with pytest.raises(ValueError, match="steps is 10000 there, 64 here"):
+        run_benchmark(scenarios, folder, steps=64, extend=True)
+    results = run_benchmark({"tiny": TINY}, folder, agents=[], extend=True)
+    assert ran == ["tiny/_scale", "tiny/optimal", "tiny/whittle"]
+    del before[folder / "benchmark.json"]
+    assert all(path.read_bytes() == content for path, content in before.items())
+    assert results.tables["results"][:5] == old.tables["results"]
+    record = json.loads((folder / "benchmark.json").read_text())
+    estimators = {task: each["estimator"] for task, each in record["settings"]["scenarios"].items()}
+    assert (record["format"], estimators) == (2, {"paper-single": "plain", "tiny": "regret"})
+    run_benchmark({"tiny": TINY}, folder, references=["greedy"], agents=[], extend=True)
+    assert run_benchmark(None, folder).tables["results"][-1]["policy"] == "greedy"
+    assert ran[3:] == ["tiny/greedy"]
+
+
+def test_defaults_come_from_the_folder_and_other_values_are_refused(tmp_path, ran):
+    wide = TINY.resized(12, 4)
+    first = run_benchmark(wide, tmp_path, agents=["ranker"], steps=64, estimator="plain", **QUICK)
+    shutil.rmtree(tmp_path / "jobs")
+    assert run_benchmark(wide, tmp_path).tables["results"] == first.tables["results"]
+    assert ran[:3] == ran[3:]
+    others = {"seeds": 3, "episodes": 21, "steps": 65, "agents": [], "references": ["random"]}
+    for key, value in others.items():
+        with pytest.raises(ValueError, match="other settings"):
+            run_benchmark(wide, tmp_path, **{key: value})
+    with pytest.raises(ValueError, match="only where out already holds"):
+        run_benchmark(None, tmp_path / "new")
+
+
+def test_no_file_has_the_name_of_a_windows_device(tmp_path):
+    names = ["con", "aux", "nul", "com1", "console"]
+    results = run_benchmark(dict.fromkeys(names, TINY), tmp_path, **QUICK)
+    assert [row["scenario"] for row in results.tables["results"]] == names
+    assert {path.name.partition(".")[0] for path in tmp_path.rglob("*")} & {*names} == {"console"}
+
+
+def test_a_table_that_is_open_in_excel_loses_no_result(tmp_path, monkeypatch):
+    replace = Path.replace
+
+    def refuse(partial, path):
+        if path.name == "results.csv":
+            raise PermissionError(13, "The file is being used by another process")
+        return replace(partial, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", refuse)
+        with pytest.warns(UserWarning, match=r"results\.csv is out of date.*results\.new\.csv"):
+            run_benchmark(TINY, tmp_path, **QUICK)
+    spare = (tmp_path / "results.new.csv").read_text()
+    assert (tmp_path / "summary.csv").exists()
+    run_benchmark(None, tmp_path)
+    assert (tmp_path / "results.csv").read_text() == spare
+    assert [path.name for path in tmp_path.glob("*results*")] == ["results.csv"]
+
+
+def test_a_folder_is_synced_after_a_rename_or_a_new_folder_in_it(tmp_path, monkeypatch):
+    inner, synced = tmp_path / "inner", []
+
+    def note(handle):
+        synced.append((os.fstat(handle).st_ino, (inner / "file").exists()))
+
+    monkeypatch.setattr(os, "fsync", note)
+    with locked(inner):
+        write_atomically(inner / "file", b"content")
+    steps = [(tmp_path, False), (inner / "file", False), (inner, True)]
+    assert synced == [(path.stat().st_ino, renamed) for path, renamed in steps]
+
+
+def test_no_wait_for_a_job_is_without_a_time_limit(monkeypatch):
+    """On Windows, Ctrl-C cannot end any other."""
+    limits, wait, waited = [], threading.Event.wait, threading.Event()
+
+    def noted(event, timeout=None):
+        # A thread's start is awaited with no limit, but only for a moment.
+        if not any(event is thread._started for thread in threading.enumerate()):
+            limits.append(timeout)
+            waited.set()
+        return wait(event, timeout)
+
+    monkeypatch.setattr(workers.JobProcess, "run", lambda *_: wait(waited, 60) and Reply())
+    monkeypatch.setattr(threading.Event, "wait", noted)
+    assert list(workers.run_locally(run_job, ["job"], 1, 1)) == [("job", Reply())]
+    assert limits
+    assert None not in limits
+
+
+def test_an_evaluations_warning_reaches_the_results(tmp_path):
+    scenario = replace(TINY.resized(20, 6), gamma=0.2)
+    results = run_benchmark(scenario, tmp_path, **QUICK | {"references": ["whittle", "random"]})
+    whittle, random = results.tables["results"]
+    assert "few of the 20 episodes" in whittle["warnings"]
+    assert random["warnings"] is None
+    assert [(each["policy"], each["seeds"]) for each in results.warnings] == [("whittle", [0])]
