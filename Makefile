@@ -2,11 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+PINNED := -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 
 .PHONY: benchmark test lint reproduce speed install
 
+# With --extend, whatever an earlier version of this target left in the folder stays there.
 benchmark: install
-	$(BIN)/isac-gym benchmark paper-single paper-small --agents ppo,dqn --out results/main
+	$(BIN)/isac-gym benchmark paper-single thrifty-10 --agents ppo,dqn --steps 200000 --extend \
+		--out results/main
 
 test: .venv/.dev
 	sh scripts/install_browser.sh $(BIN)/python
@@ -25,8 +29,17 @@ speed: .venv/.dev
 
 install: .venv/.agents
 
+# A .venv is made anew if its Python cannot take the pins, and completed if it has no pip.
 .venv/.agents: pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@if ! { $(BIN)/python $(PINNED) && $(BIN)/python -m pip --version; } >/dev/null 2>&1; then \
+		$(PYTHON) $(NEW_ENOUGH) || { \
+			echo "isac-gym needs Python 3.11 or newer, but $(PYTHON) is: $$($(PYTHON) --version 2>&1)" >&2; \
+			echo "Name another, as in: make PYTHON=python3.11 $(MAKECMDGOALS)" >&2; \
+			exit 1; \
+		}; \
+		$(BIN)/python $(PINNED) 2>/dev/null || rm -rf .venv; \
+		$(PYTHON) -m venv .venv; \
+	fi
 	$(INSTALL) -e ".[agents]"
 	touch $@
 

@@ -1,7 +1,6 @@
 """The figures. They use no pyplot, so they need no display and keep no global state."""
 
 import io
-import itertools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,25 +10,20 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from isac_agents.interface import Row, grouped
 from isac_gym.interface import IDLE, MODE_COLOURS, MODE_NAMES
 
-_COLOURS = {
+POLICY_COLOURS = {
     "ppo": "#0072b2",
     "dqn": "#d55e00",
     "ranker": "#009e73",
     "whittle": "#000000",
     "awip": "#cc79a7",
-    "lagrangian": "#56b4e9",
     "greedy": "#e69f00",
     "random": "#777777",
-    "optimal": "#117733",
-    "round_robin": "#882255",
-    "uniform": "#bbbbbb",
 }
-_OWN_COLOURS = ("#332288", "#ee3377", "#999933", "#44aa99")
 _MARKERS = {"whittle": "o", "awip": "x", "greedy": "s", "random": "^"}
 
 
@@ -97,7 +91,7 @@ def cost_against_size(rows: list[Row], title: str) -> Figure:
     for (policy,), own in grouped(rows, "policy").items():
         n, cost, half_width = ([row[k] for row in own] for k in ("n_sources", "cost", "half_width"))
         style: dict[str, Any] = {
-            "color": _COLOURS[policy],
+            "color": POLICY_COLOURS[policy],
             "marker": _MARKERS[policy],
             "mfc": "none",
         }
@@ -107,53 +101,6 @@ def cost_against_size(rows: list[Row], title: str) -> Figure:
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
     return figure
-
-
-def gap_curves(curves: list[Row], summary: list[Row]) -> Figure:
-    """Return each task's gap against training steps, over the levels of the fixed policies."""
-    tasks = grouped(summary, "scenario")
-    figure, all_axes = panels(len(tasks), height=3.8 if len(tasks) <= 3 else 3.2)
-    keys: dict[str, Any] = {}
-    others = [name for (name,) in grouped(summary, "policy") if name not in _COLOURS]
-    colours = _COLOURS | dict(zip(others, itertools.cycle(_OWN_COLOURS)))
-    for axes, ((task,), rows) in zip(all_axes, tasks.items(), strict=True):
-        own = [point for point in curves if point["scenario"] == task]
-        agents = grouped(own, "policy")
-        for place, row in enumerate(rows):
-            name = row["policy"]
-            if (name,) not in agents and row["gap_percent"] is not None:
-                # Offset dashes keep policies of equal cost visible.
-                dashes = (3 * place, (3, 4))
-                keys[name] = axes.axhline(row["gap_percent"], c=colours[name], ls=dashes, lw=1.3)
-        for (name,), points in agents.items():
-            keys[name] = _band(axes, points, _COLOURS[name])
-        axes.set_yscale("symlog", linthresh=0.1)
-        gaps = [row["gap_percent"] or 0 for row in (*rows, *own)]
-        axes.set_ylim(min(-0.01, min(gaps) * 1.2), max(1, max(gaps) * 1.5))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-        if not own:
-            axes.set_xticks([])
-        best = "optimum" if rows[0]["reference"] == "optimal" else "lower bound"
-        axes.set(xlabel="training steps", ylabel=f"gap to the {best}, %")
-        _title(axes, task)
-    if keys:
-        labels = [name[:30].replace("$", r"\$") for name in keys]
-        columns = 3 * min(len(tasks), 3)
-        figure.legend(
-            keys.values(), labels, loc="outside lower center", ncols=columns, frameon=False
-        )
-    return figure
-
-
-def _band(axes: Axes, points: list[Row], colour: str) -> Any:
-    """Draw the median over the seeds, within their range."""
-    by_step = grouped(points, "steps")
-    steps = [step for (step,) in by_step]
-    gaps = ([point["gap_percent"] for point in each] for each in by_step.values())
-    low, middle, high = np.array([np.quantile(each, [0, 0.5, 1]) for each in gaps]).T
-    axes.fill_between(steps, low, high, color=colour, alpha=0.15, linewidth=0)
-    return axes.plot(steps, middle, color=colour, linewidth=2)[0]
 
 
 def learned_beside_optimal(

@@ -16,6 +16,19 @@ from isac_gym import SUITE_NAME, TASKS, __version__, load_scenario
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON, not tables.")
 _steps = click.option("--steps", type=int, help="Training steps.  [default: tuned for each task]")
+_episodes = click.option(
+    "--episodes",
+    type=int,
+    help="Simulated episodes.  [default: 50,000 / N, from 50 to 10,000; at gamma=1, "
+    "2,000 / N, from 20 to 200]",
+)
+_estimator = click.option(
+    "--estimator",
+    default="auto",
+    show_default=True,
+    type=click.Choice(["auto", "regret", "plain"]),
+    help="How a simulation gives J. auto is regret wherever there is a bound.",
+)
 _out = click.option("--out", type=_FOLDER, required=True, help="The folder to write to.")
 
 
@@ -85,6 +98,7 @@ def solve(scenario: str, out: Path | None, as_json: bool) -> None:
     help="Override a tuned setting, as in learning_rate=1e-3. May be repeated.",
 )
 @click.option("--tensorboard", type=_FOLDER, help="Write TensorBoard logs to this folder.")
+@_estimator
 def train(
     scenario: str,
     agent: str,
@@ -93,6 +107,7 @@ def train(
     out: Path,
     settings: dict[str, Any],
     tensorboard: Path | None,
+    estimator: str,
 ) -> None:
     """Train an agent and save it. The same command resumes an interrupted run."""
     import isac_agents
@@ -106,13 +121,13 @@ def train(
         make_settings(agent, loaded, settings)
     except TypeError as error:
         raise ValueError(str(error)) from None
-    run = isac_agents.train
+    run, settings = isac_agents.train, settings | {"estimator": estimator}
     with progress_bar(f"training {agent}") as progress:
         trained = run(
             loaded, agent, steps, seed, out, tensorboard=tensorboard, progress=progress, **settings
         )
     click.echo(f"Saved in {out}, after {trained.steps} steps in {trained.seconds:.0f} s")
-    show_assessment(assess(trained, loaded))
+    show_assessment(assess(trained, loaded, estimator=estimator))
 
 
 @cli.command()
@@ -123,20 +138,17 @@ def train(
     help="A reference policy's name, a saved run's folder, an SB3 zip or module:function.",
 )
 @click.option("--method", default="auto", show_default=True, help="auto, exact or simulate.")
-@click.option(
-    "--episodes", type=int, help="Simulated episodes.  [default: 50,000 / N, up to 10,000]"
-)
+@_episodes
+@_estimator
 @click.option("--seed", type=int, default=0, show_default=True, help="Picks the simulation's luck.")
 @_json
-def evaluate(
-    scenario: str, policy: str, method: str, episodes: int | None, seed: int, as_json: bool
-) -> None:
+def evaluate(scenario: str, policy: str, as_json: bool, **options: Any) -> None:
     """Show a policy's cost J, and its gap to the optimum or the lower bound."""
     loaded = load_scenario(scenario)
     from isac_cli.policy import assess, show_assessment
 
     record = {"scenario": scenario, "policy": policy}
-    record |= assess(policy, loaded, method, episodes, seed)
+    record |= assess(policy, loaded, **options)
     (_print_json if as_json else show_assessment)(record)
 
 
@@ -148,7 +160,9 @@ def evaluate(
     callback=comma_list,
     help="Of ppo,dqn,ranker; or none.  [default: ppo,dqn, if the agents extra is installed]",
 )
-@click.option("--references", callback=comma_list, help="Reference policies.  [default: all]")
+@click.option(
+    "--references", callback=comma_list, help="Reference policies.  [default: all that apply]"
+)
 @click.option(
     "--policy",
     "policies",
@@ -157,10 +171,12 @@ def evaluate(
     callback=named_policies,
     help="Your own: a saved run's folder, an SB3 zip or module:function. May be repeated.",
 )
-@click.option("--seeds", type=int, default=3, show_default=True, help="How many seeds, from 0.")
+@click.option("--seeds", type=int, help="How many seeds, from 0.  [default: 3]")
 @_steps
+@_episodes
+@_estimator
 @click.option(
-    "--episodes", type=int, help="Simulated episodes.  [default: 50,000 / N, up to 10,000]"
+    "--extend", is_flag=True, help="Add to the benchmark in the folder, and keep all it has."
 )
 @click.option("--workers", type=int, help="Local processes.  [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the jobs on this Dask scheduler.")
@@ -169,29 +185,30 @@ def benchmark(
     scenarios: tuple[str, ...],
     suite: bool,
     agents: list[str] | None,
-    references: list[str] | None,
     out: Path,
     **options: Any,
 ) -> None:
     """Run tasks × policies × seeds, and write the tables, the plot and the report.
 
     With no SCENARIO, it runs paper-single and paper-small. The same command resumes an
-    interrupted benchmark.
+    interrupted benchmark; whatever it leaves out then comes from the folder.
     """
     from isac_agents import run_benchmark
+    from isac_agents.interface import holds_benchmark
     from isac_cli.terminal import progress_bar
     from isac_gym.interface import require_agents
 
-    if agents is None:
+    is_new = not holds_benchmark(out)
+    if agents is None and is_new:
         try:
             require_agents("training")
             agents = ["ppo", "dqn"]
         except ImportError as error:
             agents = []
             click.echo(f"No agents: {error}", err=True)
-    if references is not None:
-        options["references"] = references
-    chosen = [*(TASKS if suite else ()), *scenarios] or ["paper-single", "paper-small"]
+    chosen = [*(TASKS if suite else ()), *scenarios] or None
+    if chosen is None and is_new:
+        chosen = ["paper-single", "paper-small"]
     with progress_bar("jobs") as progress:
         results = run_benchmark(chosen, out, agents=agents, progress=progress, **options)
     _publish(results, out)
@@ -202,12 +219,16 @@ def benchmark(
 def report(folder: Path) -> None:
     """Show the benchmark in FOLDER, finished or not, and write its report again."""
     from isac_agents import load_results
+    from isac_agents.interface import write_tables
 
-    _publish(load_results(folder), folder)
+    results = load_results(folder)
+    write_tables(results, folder)
+    _publish(results, folder)
 
 
 def _publish(results: Any, folder: Path) -> None:
-    from isac_cli.report import show_results, write_report
+    from isac_cli.report.page import write_report
+    from isac_cli.report.standings import show_results
 
     write_report(results, folder)
     show_results(results)
@@ -225,12 +246,13 @@ def _publish(results: Any, folder: Path) -> None:
 
 @cli.command()
 @click.option("--full", is_flag=True, help="Add A = 12 and 15 to the small-scale table.")
+@_estimator
 @_out
-def reproduce(full: bool, out: Path) -> None:
+def reproduce(full: bool, estimator: str, out: Path) -> None:
     """Reproduce the figures and tables of the paper by Zanni, Assaad and Soleymani."""
     from isac_cli.reproduce import reproduce_paper
 
-    reproduce_paper(out, full)
+    reproduce_paper(out, full, estimator)
     click.echo(f"Figures and tables are in {out}")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from typing import Any
 
 import click
@@ -31,14 +32,28 @@ def setting_values(
     return settings
 
 
+def _is_there(policy: str) -> bool:
+    path = os.path.expanduser(policy)
+    file = path.rpartition(":")[0]
+    is_script = file.endswith(".py") and os.path.isfile(file)
+    return is_script or os.path.exists(path) or os.path.isfile(path + ".zip")
+
+
+def _name_and_policy(text: str) -> tuple[str, str]:
+    """Both may hold "=", as in mine=runs/lr=0.1, so the longest path that exists decides."""
+    starts = [0, *(place + 1 for place, character in enumerate(text) if character == "=")]
+    fallback = starts[-1] if re.search(r"=[\w.]+:[\w.]+$", text) else starts[:2][-1]
+    start = next((start for start in starts if _is_there(text[start:])), fallback)
+    return text[: max(start - 1, 0)] or text[start:], text[start:]
+
+
 def named_policies(
     context: click.Context, option: click.Parameter, given: tuple[str, ...]
-) -> dict[str, str]:
+) -> dict[str, str] | None:
     """Return each [NAME=]POLICY by its name, which is the policy itself if none is given."""
     policies = {}
-    for text in given:
-        name, _, policy = ("", "", text) if os.path.exists(text) else text.rpartition("=")
-        if (name or policy) in policies:
-            raise click.BadParameter(f"the name {name or policy!r} is given twice")
-        policies[name or policy] = policy
-    return policies
+    for name, policy in map(_name_and_policy, given):
+        if name in policies:
+            raise click.BadParameter(f"the name {name!r} is given twice")
+        policies[name] = policy
+    return policies or None

@@ -1,12 +1,13 @@
 """One policy's cost and gap, for `evaluate` and `train`."""
 
 import sys
-from contextlib import redirect_stdout
+import warnings
+from contextlib import nullcontext, redirect_stdout
 from typing import Any
 
 import click
 
-from isac_agents.interface import default_episodes, isolated, pack_policy
+from isac_agents.interface import default_episodes, finite, isolated, pack_policy
 from isac_baselines import POLICY_NAMES, evaluate, reference
 from isac_cli.terminal import working
 from isac_gym import Scenario
@@ -19,34 +20,50 @@ def assess(
     method: str = "auto",
     episodes: int | None = None,
     seed: int = 0,
+    estimator: str = "auto",
 ) -> dict[str, Any]:
     """Evaluate a policy, or what a string names, as a benchmark does."""
     episodes = default_episodes(scenario) if episodes is None else episodes
+    seed = check_integer("seed", seed, 0)
+    is_own = isinstance(policy, str) and policy not in POLICY_NAMES
     # What a user's policy prints must not end up in the JSON.
     with working("evaluating"), redirect_stdout(sys.stderr):
-        if isinstance(policy, str) and policy not in POLICY_NAMES:
-            policy = pack_policy(policy).open()
-        with isolated(check_integer("seed", seed, 0)):
-            result = evaluate(policy, scenario, method, episodes, seed)
-        best = reference(scenario)
+        opened = pack_policy(policy).afresh(seed) if is_own else nullcontext(policy)
+        with opened as policy, isolated(seed):
+            result = evaluate(policy, scenario, method, episodes, seed, estimator=estimator)
+        try:
+            best = reference(scenario)
+        except (ValueError, MemoryError) as error:
+            best = None
+            warnings.warn(f"there is a cost but no gap, since {error}", stacklevel=1)
     return {
         "cost": result.cost,
         "half_width": result.half_width,
-        "gap_percent": best.gap_percent(result.cost),
-        "reference": best.kind,
-        "reference_cost": best.cost,
+        "gap_percent": finite(best.gap_percent(result.cost)) if best and best.cost else None,
+        "reference": best and best.kind,
+        "reference_cost": best and best.cost,
         "method": result.method,
         "episodes": None if result.samples is None else episodes,
         "seed": result.seed,
+        "estimator": result.estimator,
+        "warm_up": result.warm_up,
     }
 
 
 def show_assessment(record: dict[str, Any]) -> None:
     """Print what `assess` returned."""
-    cost, gap = f"{record['cost']:.6f} (exact)", f"{record['gap_percent']:z.3f}%"
-    if record["method"] != "exact":
-        interval = f"99%, {record['episodes']} episodes"
-        cost = f"{record['cost']:.6f} ± {record['half_width']:.6f} ({interval})"
-        gap += f" ± {100 * record['half_width'] / record['reference_cost']:.3f}%"
+    how = " (exact)"
+    if simulated := record["method"] != "exact":
+        warm_up = f", after {record['warm_up']} slots of warm-up" if record["warm_up"] else ""
+        episodes = f"{record['episodes']} episodes{warm_up}, {record['estimator']} estimator"
+        how = f" ± {record['half_width']:.6f} (99%, {episodes})"
+    click.echo(f"cost J  {record['cost']:.6f}{how}")
+    if record["reference"] is None:
+        return
+    gap = "no percentage"
+    if record["gap_percent"] is not None:
+        gap = f"{record['gap_percent']:z.3f}%"
+        if simulated:
+            gap += f" ± {100 * record['half_width'] / abs(record['reference_cost']):.3f}%"
     best = "the optimum" if record["reference"] == "optimal" else "the lower bound"
-    click.echo(f"cost J  {cost}\ngap     {gap} to {best}, {record['reference_cost']:.6f}")
+    click.echo(f"gap     {gap} to {best}, {record['reference_cost']:.6f}")

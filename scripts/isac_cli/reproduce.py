@@ -8,11 +8,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from isac_agents.interface import Row, csv_bytes, write_atomically
+from isac_agents.interface import Row, csv_bytes, write_output
 from isac_baselines import (
     approximate_index,
     evaluate,
-    make_policy,
     solve,
     truncation_level,
     whittle_index,
@@ -90,11 +89,11 @@ def timing_rows(cap: int) -> list[Row]:
     ]
 
 
-def scaling_rows(regime: str, n_sources: int) -> list[Row]:
+def scaling_rows(regime: str, n_sources: int, estimator: str = "auto") -> list[Row]:
     """Return each policy's simulated J at this size."""
     scenario, rows = load_scenario(f"paper-{regime}").resized(n_sources), []
     for name in paper.SMALL_SCALE_POLICIES:
-        result = evaluate(make_policy(name, scenario), scenario, "simulate", EPISODES, slots=SLOTS)
+        result = evaluate(name, scenario, "simulate", EPISODES, slots=SLOTS, estimator=estimator)
         size = {"n_sources": n_sources, "budget": scenario.budget, "policy": name}
         rows.append(size | {"cost": result.cost, "half_width": result.half_width})
     return rows
@@ -102,10 +101,10 @@ def scaling_rows(regime: str, n_sources: int) -> list[Row]:
 
 def _save(figure: Figure, folder: Path, name: str) -> None:
     for suffix in ("png", "pdf"):
-        write_atomically(folder / f"{name}.{suffix}", figures.encode(figure, suffix))
+        write_output(folder / f"{name}.{suffix}", figures.encode(figure, suffix))
 
 
-def reproduce_paper(folder: Path, full: bool) -> None:
+def reproduce_paper(folder: Path, full: bool, estimator: str = "auto") -> None:
     """Write the figures as PNG and PDF and the tables as CSV, and print the tables."""
     folder.mkdir(parents=True, exist_ok=True)
     single = load_scenario("paper-single")
@@ -118,7 +117,11 @@ def reproduce_paper(folder: Path, full: bool) -> None:
     parts: list[tuple[str, Callable[..., list[Row]], tuple[Any, ...]]] = [
         ("truncation", truncation_table, ()),
         *(("timing", timing_rows, (cap,)) for cap in paper.TIMING),
-        *((f"cost_{regime}", scaling_rows, (regime, n)) for regime in _REGIMES for n in SIZES),
+        *(
+            (f"cost_{regime}", scaling_rows, (regime, n, estimator))
+            for regime in _REGIMES
+            for n in SIZES
+        ),
         *(("small_scale", small_scale_rows, (c,)) for c in paper.SMALL_SCALE if full or c == 10),
     ]
     tables: dict[str, list[Row]] = {}
@@ -126,7 +129,7 @@ def reproduce_paper(folder: Path, full: bool) -> None:
         for done, (name, compute, arguments) in enumerate(parts):
             progress(done, len(parts))
             tables.setdefault(name, []).extend(compute(*arguments))
-            write_atomically(folder / f"{name}.csv", csv_bytes(tables[name]))
+            write_output(folder / f"{name}.csv", csv_bytes(tables[name]))
     for regime, title in _REGIMES.items():
         _save(figures.cost_against_size(tables[f"cost_{regime}"], title), folder, f"cost_{regime}")
 

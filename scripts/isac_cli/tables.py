@@ -30,6 +30,8 @@ _COLUMNS = {
     "share_comm": ("comm", ".3f"),
     "share_joint": ("joint", ".3f"),
     "share_idle": ("idle", ".3f"),
+    "regret_percent": ("regret %", "z.3f"),
+    "what": ("what it is", ""),
     "seconds": ("seconds", ".1f"),
 }
 _LATEX = str.maketrans(

@@ -1,12 +1,16 @@
 import csv
 import json
+import re
+import shlex
+import shutil
 
 import pytest
 
 from isac_cli import reproduce
 from isac_cli.main import main
+from isac_cli.options import named_policies
 from isac_gym import TASKS, save_scenario
-from samples import TINY, python
+from samples import ROOT, TINY, python
 
 
 @pytest.fixture
@@ -55,6 +59,58 @@ def test_evaluate_a_function(run, tmp_path):
     assert "has no 'g'" in run("evaluate paper-single --policy rule:g", 1)
 
 
+def test_evaluate_takes_an_estimator(run):
+    line = "evaluate mixed-10 --policy whittle --episodes 50 --json"
+    regret, plain = (json.loads(run(line + more)) for more in ("", " --estimator plain"))
+    assert (regret["estimator"], plain["estimator"]) == ("regret", "plain")
+    assert 0 < 5 * regret["half_width"] < plain["half_width"]
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "policy"),
+    [
+        ("mine=runs/lr=0.1", "mine", "runs/lr=0.1"),
+        ("runs/lr=0.1", "runs/lr=0.1", "runs/lr=0.1"),
+        ("lr=0.1=runs/lr=0.1", "lr=0.1", "runs/lr=0.1"),
+        ("mine=runs/lr=0.1/model", "mine", "runs/lr=0.1/model"),
+        ("runs/lr=0.1/rule.py:act", "runs/lr=0.1/rule.py:act", "runs/lr=0.1/rule.py:act"),
+        ("k=2=module:act", "k=2", "module:act"),
+        ("mine=runs/lr=0.2", "mine", "runs/lr=0.2"),
+        ("module:act", "module:act", "module:act"),
+    ],
+)
+def test_a_name_and_a_path_may_each_hold_an_equals_sign(run, tmp_path, text, name, policy):
+    (folder := tmp_path / "runs/lr=0.1").mkdir(parents=True)
+    for file in (folder / "model.zip", folder / "rule.py", tmp_path / "0.1"):
+        file.touch()
+    assert named_policies(None, None, (text,)) == {name: policy}
+
+
+def test_the_command_resumes_a_released_folder_with_nothing_but_its_name(run):
+    shutil.copytree(ROOT / "tests/stored/benchmark-1", "old")
+    assert re.findall(r"^(\w+) .* 7\.\d{4} ", run("benchmark --out old"), re.M)[0] == "optimal"
+    assert "other settings" in run("benchmark --seeds 3 --out old", 1)
+
+
+def test_the_table_ranks_the_policies_and_does_not_pass_random_off_as_a_winner(run):
+    names = "optimal,awip,greedy,random,uniform"
+    output = run(
+        f"benchmark single-costly-link --agents none --references {names} --seeds 1 --out b"
+    )
+    rows = re.findall(r"^(\w+) +(\d+\.\d\d)\d ", output, re.M)
+    assert rows == [("optimal", "0.00"), ("awip", "8.57"), ("uniform", "89.92")]
+    assert "Not ranked: greedy, random." in output
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda p: p.name
+)
+def test_no_command_in_the_manual_has_a_pattern_for_zsh_to_expand(page):
+    for block in re.findall(r"^```sh\n(.*?)^```", page.read_text("utf-8"), re.S | re.M):
+        words = shlex.split(block.replace("\\\n", ""), comments=True, posix=False)
+        assert not [word for word in words if re.match(r"[^'\"]*[][*?]", word)]
+
+
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [
@@ -69,6 +125,7 @@ def test_evaluate_a_function(run, tmp_path):
         ("benchmark --seeds 0 --out x", 1, "seeds must be an integer in [1, 1000]"),
         ("benchmark --agents ppo,sac --out x", 1, "got 'sac'"),
         ("benchmark --out tiny.toml", 2, "is a file"),
+        ("benchmark --estimator best --out x", 2, "'regret'"),
         ("report .", 1, "not a benchmark"),
         ("solv", 2, "solve"),
     ],

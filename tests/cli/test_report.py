@@ -1,12 +1,15 @@
 import csv
 import shutil
+from dataclasses import replace
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 from isac_agents import run_benchmark
 from isac_cli.main import main
-from samples import ROOT
+from isac_cli.report.plots import gap_plot
+from isac_cli.report.standings import Standings
+from samples import ROOT, TINY
 
 pytestmark = pytest.mark.slow
 
@@ -63,6 +66,26 @@ def test_the_report_shows_tables_curves_and_maps(browser, tmp_path):
     assert page.get_by_role("cell", name="7.5985").first.is_visible()
     assert page.get_by_alt_text("gap against training steps").is_visible()
     assert page.get_by_alt_text("regret of each state").count() == 3
+
+
+def test_the_report_shows_where_each_policy_loses_and_any_warning(browser, tmp_path, capsys):
+    options = {"references": ["whittle", "random"], "seeds": 1, "episodes": 20, "workers": 1}
+    results = run_benchmark(replace(TINY.resized(20, 6), gamma=0.2), tmp_path, **options)
+    assert main(["report", str(tmp_path)]) == 0
+    assert "! whittle (seeds: 0): few of the 20 episodes" in capsys.readouterr().out
+    page = opened(browser, tmp_path / "report.html")
+    assert page.get_by_text("few of the 20 episodes").is_visible()
+    cells = page.locator("h3:text('Regret by class') + div tr").last.locator("td").all_inner_texts()
+    parts = [row["regret_percent"] for row in results.tables["regret"] if row["policy"] == "random"]
+    gap = results.tables["results"][1]["gap_percent"]
+    assert cells == ["random", *(f"{each:.3f}" for each in (*parts, gap))]
+
+
+def test_the_plot_cuts_no_gap_off():
+    rows = [{"policy": "a", "what": "yours", "gap_percent": gap} for gap in (-3.0, 0.0, 900.0)]
+    (axes,) = gap_plot([Standings("task", rows, [], "optimum", "")], []).axes
+    assert [bar.get_width() for bar in axes.patches] == [-3, 0, 900]
+    assert axes.get_xlim()[0] < -3 < 900 < axes.get_xlim()[1]
 
 
 def test_names_stay_text_in_csv(folder):

@@ -1,0 +1,119 @@
+"""The files of a report: the LaTeX tables, the plot and one HTML page."""
+
+import base64
+import json
+from importlib import resources
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import jinja2
+
+from isac_agents import Results
+from isac_agents.interface import grouped, write_output
+from isac_cli import figures
+from isac_cli.report.plots import gap_plot
+from isac_cli.report.standings import Standings, standings, warning_lines
+from isac_cli.tables import Rows, Sheet, latex, sheet
+from isac_gym.interface import scenario_from_dict
+
+# A page of more plots than this is too large for a browser, and for matplotlib.
+_MOST_PLOTS = 60
+_MOST_CLASSES, _MOST_ITEMS = 10, 100
+
+
+def _inline(picture: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(picture).decode()
+
+
+def _own(rows: Rows, task: str) -> Sheet | None:
+    own = [
+        row | {"scenario": None, "reference": None}
+        for row in map(dict, rows)
+        if row["scenario"] == task
+    ]
+    return sheet(own) if own else None
+
+
+def _regret(results: Results, task: Standings) -> dict[str, Any] | None:
+    """Return each policy's regret by class, as means over the seeds, and what the classes are."""
+    rows = [row for row in results.tables.get("regret", ()) if row["scenario"] == task.task]
+    if not rows or rows[0]["regret_percent"] is None:
+        return None
+    scenario = scenario_from_dict(results.settings["scenarios"][task.task]["scenario"])
+    if scenario.n_sources == 1:
+        return None
+    mean = {
+        key: fmean(row["regret_percent"] for row in own)
+        for key, own in grouped(rows, "policy", "part").items()
+    }
+    policies = [row["policy"] for row in task.rows if (row["policy"], "class 0") in mean]
+    sources, labels = scenario.classes()
+    losses = {i: [mean[name, f"class {i}"] for name in policies] for i in range(len(sources))}
+    listed = sorted(sorted(losses, key=lambda label: -sum(losses[label]))[:_MOST_CLASSES])
+    parts = {f"class {label}": losses.pop(label) for label in listed}
+    if losses:
+        parts[f"{len(losses)} others"] = [sum(each) for each in zip(*losses.values(), strict=True)]
+    parts["unused budget"] = [mean[name, "unused budget"] for name in policies]
+    parts["in all"] = [sum(each) for each in zip(*parts.values(), strict=True)]
+    cells = [[name, *(f"{p[i]:z.3f}" for p in parts.values())] for i, name in enumerate(policies)]
+    return {
+        "table": Sheet(["policy", *parts], [False, *[True] * len(parts)], cells),
+        "classes": [f"class {i}: {labels.count(i)} × {sources[i]}" for i in listed],
+    }
+
+
+def _section(results: Results, task: Standings, plotted: bool) -> dict[str, Any]:
+    maps = results.maps.get(task.task, {})
+    learned = [name for name in maps if name != "optimal" and "optimal" in maps and plotted]
+    pictures = {
+        name: _inline(
+            figures.encode(figures.learned_beside_optimal(name, maps[name], maps["optimal"]))
+        )
+        for name in learned
+    }
+    ranked = [{"policy": None, "what": None} | row for row in task.rows + task.idle]
+    return {
+        "name": task.task,
+        "heading": task.heading,
+        "note": task.note,
+        "estimator": results.settings["scenarios"][task.task].get("estimator", "plain"),
+        "warnings": warning_lines(results, task.task),
+        "maps": pictures,
+        "summary": _own(ranked, task.task),
+        "regret": _regret(results, task),
+        **{name: _own(results.tables[name], task.task) for name in ("ages", "training")},
+    }
+
+
+def _abridged(value: Any) -> Any:
+    """Cut long lists short: an arm's table can have millions of entries."""
+    if isinstance(value, dict):
+        return {key: _abridged(each) for key, each in value.items()}
+    if isinstance(value, list):
+        more = [f"and {len(value) - _MOST_ITEMS} more"] if len(value) > _MOST_ITEMS else []
+        return [*map(_abridged, value[:_MOST_ITEMS]), *more]
+    return value[:300] + "…" if isinstance(value, str) and len(value) > 300 else value
+
+
+def write_report(results: Results, folder: Path) -> None:
+    """Write the LaTeX tables, `gap.png` and `report.html`."""
+    tables, tasks = results.tables, list(standings(results))
+    for name, rows in tables.items():
+        if rows and name != "curves":
+            write_output(folder / f"{name}.tex", latex(sheet(rows)).encode())
+    plot = None
+    if tasks:
+        plot = figures.encode(gap_plot(tasks[:_MOST_PLOTS], tables["curves"]))
+        write_output(folder / "gap.png", plot)
+    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    page = jinja2.Environment(autoescape=True).from_string(template)
+    html = page.render(
+        results=results,
+        overall=sheet(tables["overall"]) if tables["overall"] else None,
+        plot=plot and _inline(plot),
+        unplotted=len(tasks[_MOST_PLOTS:]),
+        sections=[_section(results, task, i < _MOST_PLOTS) for i, task in enumerate(tasks)],
+        settings=json.dumps(_abridged(results.settings), indent=1, ensure_ascii=False),
+    )
+    write_output(folder / "report.html", html.encode(errors="xmlcharrefreplace"))

@@ -1,0 +1,94 @@
+"""The plot of a benchmark: for each task, the final gaps beside the learning curves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, FuncFormatter
+
+from isac_agents.interface import Row, grouped
+from isac_cli.figures import POLICY_COLOURS
+from isac_cli.report.standings import Standings
+
+_FIXED, _OWN = "#9aa3ad", "#332288"
+# Gaps are drawn on a logarithmic scale from here up, and on a linear one below.
+_LINEAR = 0.1
+_MOST_BARS = 30
+
+
+def _label(text: str, most: int) -> str:
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def _colour(row: Row) -> str:
+    if row["what"] == "learned":
+        return POLICY_COLOURS.get(row["policy"], "#ee3377")
+    return _OWN if row["what"] == "yours" else _FIXED
+
+
+def _gap_axis(axes: Axes, name: str, gaps: list[float], best: str | None, room: float) -> None:
+    """No gap is cut off, not even a negative one."""
+    getattr(axes, f"set_{name}scale")("symlog", linthresh=_LINEAR)
+    least = min(gaps, default=0)
+    limits = (2 * least if least < -5e-4 else 0) - 0.01 * (name == "y"), max([1, *gaps]) * room
+    axes.set(**{f"{name}lim": limits, f"{name}label": f"gap to the {best or 'reference'}, %"})
+    getattr(axes, f"{name}axis").set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _bars(axes: Axes, task: Standings, rows: list[Row]) -> None:
+    gaps = [row["gap_percent"] for row in rows]
+    axes.barh(range(len(rows)), gaps, color=list(map(_colour, rows)), height=0.7)
+    for place, (row, gap) in enumerate(zip(rows, gaps, strict=True)):
+        text = f"{gap:z.{3 if abs(gap) < 1 else 2 if abs(gap) < 10 else 1}f}%"
+        text += " !" if row.get("warned_seeds") else ""
+        axes.annotate(text, (max(gap, 0), place), (4, 0), textcoords="offset points", va="center")
+    labels = [f"{_label(row['policy'], 24)} ({row['what']})" for row in rows]
+    axes.set_yticks(range(len(rows)), labels)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    _gap_axis(axes, "x", gaps, task.best, 4)
+
+
+def _curves(axes: Axes, task: Standings, rows: list[Row], points: list[Row]) -> None:
+    """Draw each agent's median over the seeds, within their range, and the best fixed policy."""
+    for (name,), own in grouped(points, "policy").items():
+        by_step = grouped(own, "steps")
+        steps, colour = [step for (step,) in by_step], _colour({"policy": name, "what": "learned"})
+        gaps = ([point["gap_percent"] for point in each] for each in by_step.values())
+        low, middle, high = np.array([np.quantile(each, [0, 0.5, 1]) for each in gaps]).T
+        axes.fill_between(steps, low, high, color=colour, alpha=0.15, linewidth=0)
+        axes.plot(steps, middle, color=colour, linewidth=2, label=name)
+    fixed = [row for row in rows if _colour(row) == _FIXED][:1]
+    for row in fixed:
+        axes.axhline(row["gap_percent"], c="#555555", ls="--", lw=1.2, label=row["policy"])
+    _gap_axis(axes, "y", [each["gap_percent"] for each in points + fixed], task.best, 1.5)
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set_xlabel("training steps")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def gap_plot(tasks: Sequence[Standings], curves: list[Row]) -> Figure:
+    """Return a row of panels for each task."""
+    shown = [
+        [row for row in task.rows or task.idle if row["gap_percent"] is not None][:_MOST_BARS]
+        for task in tasks
+    ]
+    heights = [max(2.6, 1.1 + 0.26 * len(rows)) for rows in shown]
+    figure = Figure(figsize=(11.5 if curves else 7.5, sum(heights)), layout="constrained")
+    parts: Any = figure.subfigures(len(tasks), squeeze=False, height_ratios=heights)
+    for (part,), task, rows in zip(parts, tasks, shown, strict=True):
+        title = f"{_label(task.task, 40)}: {task.heading}"
+        part.suptitle(title, x=0.01, ha="left", fontweight="bold", fontsize=11)
+        left, *right = part.subplots(1, 2 if curves else 1, squeeze=False)[0]
+        points = [p for p in curves if p["scenario"] == task.task and p["gap_percent"] is not None]
+        if rows:
+            _bars(left, task, rows)
+        else:
+            left.set_axis_off()
+        if points:
+            _curves(right[0], task, rows, points)
+        elif right:
+            right[0].set_axis_off()
+    return figure
