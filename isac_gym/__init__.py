@@ -11,7 +11,7 @@ from isac_gym.model.link import Link
 from isac_gym.old_names import MOVED
 from isac_gym.scenario import Scenario, Source
 from isac_gym.support.moved import keep_answering
-from isac_gym.tasks import SUITE_NAME, TASKS
+from isac_gym.tasks import SUITE_NAME, SUITES, TASKS
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "IDLE",
     "JOINT",
     "SENSE",
+    "SUITES",
     "SUITE_NAME",
     "TASKS",
     "Arm",

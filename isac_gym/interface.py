@@ -29,6 +29,7 @@ from isac_gym.support.checks import (
 )
 from isac_gym.support.extras import require, require_agents
 from isac_gym.support.moved import forwarder, keep_answering
+from isac_gym.tasks import PRESETS
 
 __all__ = [
     "AGE_LIMIT",
@@ -39,6 +40,7 @@ __all__ = [
     "MAX_JOINT_ACTIONS",
     "MODE_COLOURS",
     "MODE_NAMES",
+    "PRESETS",
     "SENSE",
     "STEADY_LINK",
     "Layout",

@@ -1,12 +1,14 @@
-"""The presets, which are also the benchmark suite. A released task never changes."""
+"""The presets, which are also the benchmark suites. A released task or suite never changes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import MappingProxyType
 
+from isac_gym.model.link import Link
 from isac_gym.scenario import Scenario, Source
 
 SUITE_NAME = "isac-suite-v0"
+_FIXED = ((1, 0), (0, 1))
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,19 @@ class Task:
     env_id: str
     tests: str
     scenario: Scenario
+
+    @property
+    def challenges(self) -> tuple[str, ...]:
+        """Which of "scale", "average cost", "memory" and "exploration" the task tests."""
+        scenario = self.scenario
+        links = [each.link for each in scenario.sources] if scenario.has_hidden_links else []
+        present = {
+            "scale": scenario.n_sources >= 100,
+            "average cost": scenario.gamma == 1,
+            "memory": scenario.has_hidden_links,
+            "exploration": any(link and link.transition == _FIXED for link in links),
+        }
+        return tuple(name for name, holds in present.items() if holds)
 
 
 def _cycle(classes: list[Source], n: int, budget: int, gamma: float, rule: str) -> Scenario:
@@ -108,4 +123,93 @@ TASKS: Mapping[str, Task] = MappingProxyType(
             _cycle(_THRIFTY, 1000, 100, 0.9, "at_most"),
         ),
     }
+)
+
+# Weights far apart, so that a rule must weigh them against the square of the age.
+_CLASSIC = [
+    Source((0, chance, 0), (0, 0, 0), max_age=50, weight=weight, arrival=1)
+    for chance, weight in ((0.9, 10), (0.5, 1), (0.8, 4), (0.6, 0.5), (0.9, 0.2))
+]
+
+_SQUARE = [age * age / 10 for age in range(1, 31)]
+_ARRIVALS = [
+    Source((0.9, 0.90, 0.70), (1, 1, 3), max_age=30, weight=3.0, penalty=_SQUARE, arrival=0.1),
+    Source((0.6, 0.80, 0.40), (2, 1, 4), max_age=30, weight=1.0, penalty=_SQUARE, arrival=0.5),
+    Source((0.8, 0.50, 0.40), (1, 2, 3), max_age=30, weight=1.0, penalty=_SQUARE, arrival=0.2),
+    Source((0.5, 0.95, 0.45), (3, 1, 5), max_age=30, weight=0.3, penalty=_SQUARE, arrival=0.8),
+]
+
+_DEEP_FADES = Link((1, 0.1), ((0.9, 0.1), (0.2, 0.8)))
+_SLOW_FADES = Link((1, 0.5, 0.1), ((0.8, 0.2, 0), (0.1, 0.8, 0.1), (0, 0.2, 0.8)))
+_QUICK_FADES = Link((1, 0.2), ((0.6, 0.4), (0.4, 0.6)))
+_FADING = [
+    Source((0.9, 0.95, 0.8), (1, 2, 3), max_age=30, weight=2.0, link=_DEEP_FADES),
+    Source((0.7, 0.90, 0.6), (1, 2, 4), max_age=30, weight=1.0, link=_SLOW_FADES),
+    Source((0.8, 0.90, 0.7), (2, 1, 4), max_age=30, weight=0.5, link=_QUICK_FADES),
+    Source((0.9, 0.80, 0.5), (0, 3, 3), max_age=30, weight=1.0, link=_DEEP_FADES),
+]
+
+
+def _bursty(cost: tuple[float, ...], change: float, weight: float = 1.0) -> Source:
+    """One hidden state favours sense and comm, and the other joint."""
+    transition = ((1 - change, change), (change, 1 - change))
+    link = Link(((0.9, 0.9, 0.1), (0.3, 0.3, 0.9)), transition, observed=False)
+    return Source((1, 1, 1), cost, max_age=25, weight=weight, link=link)
+
+
+def _unknown(cost: tuple[float, ...], good: float, weight: float = 1.0) -> Source:
+    """Joint is by far the best mode with chance `good`, and else useless. Only trying it tells."""
+    link = Link(((1, 1, 0.95), (1, 1, 0.05)), _FIXED, observed=False, start=(good, 1 - good))
+    return Source((0.4, 0.4, 1), cost, max_age=25, weight=weight, link=link)
+
+
+_WIDER_TASKS = {
+    "single-fading": Task(
+        "isac_gym/SingleFading-v0",
+        "An observed link, in the long run: sense through a fade, and send when it lifts",
+        Scenario([Source((0.8, 0.95, 0.7), (1, 8, 10), max_age=40, link=_DEEP_FADES)], gamma=1),
+    ),
+    "single-bursts": Task(
+        "isac_gym/SingleBursts-v0",
+        "A hidden link that changes which mode works: infer it from recent outcomes",
+        Scenario([_bursty((1, 4, 6), change=0.03)], gamma=0.95),
+    ),
+    "single-unknown": Task(
+        "isac_gym/SingleUnknown-v0",
+        "A fixed but unknown link: try a mode that is probably useless, and know when to stop",
+        Scenario([_unknown((1, 3, 3), good=0.3)], gamma=0.95),
+    ),
+    "classic-10": Task(
+        "isac_gym/Classic10-v0",
+        "Classical age of information: the long-run weighted age over unreliable channels",
+        _cycle(_CLASSIC, 10, 3, 1, "exact"),
+    ),
+    "arrivals-100": Task(
+        "isac_gym/Arrivals100-v0",
+        "Random arrivals and a quadratic penalty: wait for fresh data, or pay to sense it",
+        _cycle(_ARRIVALS, 100, 25, 1, "exact"),
+    ),
+    "fading-1000": Task(
+        "isac_gym/Fading1000-v0",
+        "Observed links that fade at unlike speeds: give the budget to those that are up",
+        _cycle(_FADING, 1000, 200, 0.9, "exact"),
+    ),
+    "bursts-10": Task(
+        "isac_gym/Bursts10-v0",
+        "Hidden links on a budget: what is known of a link fades while its source waits",
+        _cycle([_bursty((1, 2, 3), 0.02, 3), _bursty((1, 2, 3), 0.05)], 10, 4, 0.95, "exact"),
+    ),
+    "unknown-100": Task(
+        "isac_gym/Unknown100-v0",
+        "Unknown links on a budget: spend scarce slots on finding the good ones",
+        _cycle([_unknown((1, 2, 2), 0.3, 2), _unknown((1, 2, 2), 0.2)], 100, 50, 0.95, "exact"),
+    ),
+}
+
+SUITES: Mapping[str, Mapping[str, Task]] = MappingProxyType(
+    {SUITE_NAME: TASKS, "isac-suite-v1": MappingProxyType({**TASKS, **_WIDER_TASKS})}
+)
+# A name means the same task in every suite.
+PRESETS: Mapping[str, Task] = MappingProxyType(
+    {name: task for suite in SUITES.values() for name, task in suite.items()}
 )

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from isac_gym.scenario import Scenario
-from isac_gym.tasks import TASKS
+from isac_gym.tasks import PRESETS
 
 EPISODE_SLOTS = 200
 # At gamma = 1 the young start is never discounted away, so it must be a small part of an episode.
@@ -29,8 +29,8 @@ def _register(env_id: str, single: bool, slots: int = EPISODE_SLOTS, **kwargs: A
 
 
 def register_environments() -> None:
-    """Register the two general ids, and one for each task of the suite."""
+    """Register the two general ids, and one for each task of the suites."""
     _register("isac_gym/SingleSource-v0", single=True)
     _register("isac_gym/MultiSource-v0", single=False)
-    for name, task in TASKS.items():
+    for name, task in PRESETS.items():
         _register(task.env_id, task.scenario.is_single, episode_slots(task.scenario), scenario=name)

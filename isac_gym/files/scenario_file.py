@@ -20,7 +20,7 @@ from isac_gym.support.checks import (
     check_keys,
     suggestion,
 )
-from isac_gym.tasks import TASKS
+from isac_gym.tasks import PRESETS, SUITES
 
 # Format 1 is the paper's model with a discount. It is still written wherever it is enough.
 FORMAT_VERSION = 2
@@ -45,13 +45,18 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
         raise ValueError(
             f"scenario must be a Scenario, a preset's name or a path, got {brief(scenario)}"
         )
-    if isinstance(scenario, str) and scenario in TASKS:
-        return TASKS[scenario].scenario
+    if isinstance(scenario, str) and scenario in PRESETS:
+        return PRESETS[scenario].scenario
     path = Path(scenario)
     if not os.path.isfile(path):
+        if str(scenario) in SUITES:
+            raise ValueError(
+                f"{scenario!r} is a suite, and one scenario is needed here; its tasks: "
+                f"{', '.join(SUITES[str(scenario)])}"
+            )
         raise ValueError(
             f"scenario {str(scenario)!r} is neither a file nor a preset"
-            f"{suggestion(scenario, TASKS)}; presets: {', '.join(TASKS)}"
+            f"{suggestion(scenario, PRESETS)}; presets: {', '.join(PRESETS)}"
         )
     try:
         return scenario_from_dict(read_toml(path))
