@@ -6,7 +6,7 @@ are in the extra `peers`, and training needs `agents`.
 
 import argparse
 
-from speed import environments, scale, solvers
+from speed import environments, precision, scale, solvers
 
 PARTS = {
     "steps": environments.steps,
@@ -17,6 +17,9 @@ PARTS = {
     "whittle": solvers.whittle_table,
     "paths": solvers.special_paths,
     "joint": solvers.centralised_optimum,
+    "precision": precision.precision,
+    "coverage": precision.coverage,
+    "links": precision.fading_thousand,
     "caps": scale.caps,
     "sources": scale.unlike_sources,
 }

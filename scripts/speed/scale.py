@@ -67,4 +67,4 @@ def unlike_sources() -> Table:
     yield "N", "time", "added memory", "best gap to the bound"
     for n_sources in (100, 300, 1000):
         gap, seconds, memory = _measured(_everything, (10,), (n_sources,))
-        yield str(n_sources), duration(seconds), memory, f"{gap:.2f}%"
+        yield str(n_sources), duration(seconds), memory, f"{gap:.3f}%"

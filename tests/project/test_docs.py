@@ -56,7 +56,14 @@ def test_the_manual_lists_every_task():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "most"), [("train_stock_ppo", 1), ("score_your_policy", 10), ("define_a_scenario", 10)]
+    ("name", "most"),
+    [
+        ("train_stock_ppo", 1),
+        ("score_your_policy", 10),
+        ("define_a_scenario", 10),
+        ("own_source", 3),
+        ("classical_age", 3),
+    ],
 )
 def test_the_examples_end_near_the_optimum(name, most, tmp_path):
     path = str(ROOT / "examples" / f"{name}.py")
