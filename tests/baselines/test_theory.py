@@ -7,7 +7,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 from isac_baselines import (
@@ -21,7 +21,7 @@ from isac_baselines import (
     whittle_index,
 )
 from isac_gym import COMM, JOINT, SENSE, Source
-from samples import SINGLE, gammas, grid, prices, sources
+from samples import RELIABLE, SINGLE, gammas, grid, prices, sources
 
 TOP, SLACK = 20, 1e-8
 
@@ -107,9 +107,9 @@ def test_theorem_3_gives_indexability(source, share):
 
 
 @given(sources(3, 20), gammas)
+@example(replace(RELIABLE, max_age=25), 0.9)  # Not indexable.
 def test_theorem_4_and_its_remark_bound_awips_error(source, gamma):
     exact, approximate = whittle_index(source, gamma), approximate_index(source, gamma)
-    assume(exact.indexable)
     bound = approximation_bound(source, gamma, approximate.guess - exact.index)
     assert at_least(bound, np.abs(approximate.index - exact.index))
     assert at_least(curvature_bound(source, gamma, exact), bound)

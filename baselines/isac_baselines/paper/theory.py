@@ -80,7 +80,11 @@ def _check_paper(what: str, source: Source, gamma: float) -> None:
 def approximation_bound(
     source: Source, gamma: float, guess_error: ArrayLike
 ) -> NDArray[np.float64]:
-    """Return Theorem 4's bound on AWIP's error, 2 γ max λ / (1 − γ) · |Ŵ − W|, if indexable."""
+    """Return Theorem 4's bound on AWIP's error, 2 γ max λ / (1 − γ) · |Ŵ − W|.
+
+    Its proof needs only that a state's gain over idling equals the subsidy at its index. So it
+    holds for a source that is not indexable too.
+    """
     _check_paper("Theorem 4's bounds", source, gamma)
     factor = 2 * gamma * max(source.success) / (1 - gamma)
     return factor * np.abs(np.asarray(guess_error, dtype=np.float64))
