@@ -2,6 +2,7 @@
 
 from isac_baselines.foreign.driver import controller_for
 from isac_baselines.policies.base import NotStationaryError, check_observation, policy_spaces
+from isac_baselines.policies.by_belief import modes_by_belief
 from isac_baselines.policies.catalogue import default_policies, is_papers_model, policy_refusal
 from isac_baselines.policies.ranking import keep_top
 from isac_baselines.policies.tables import TOLERANCE
@@ -32,6 +33,7 @@ __all__ = [
     "horizon",
     "is_papers_model",
     "keep_top",
+    "modes_by_belief",
     "policy_refusal",
     "policy_spaces",
     "single_actions",

@@ -69,7 +69,7 @@ def list_tasks(as_json: bool) -> None:
 def solve(scenario: str, out: Path | None, as_json: bool) -> None:
     """Show the optimum, action maps, thresholds, indices and which theorems apply."""
     loaded = load_scenario(scenario)
-    from isac_cli.solution import Overview
+    from isac_cli.solve.overview import Overview
 
     overview = Overview(loaded)
     if as_json:

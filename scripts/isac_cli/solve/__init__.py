@@ -1,0 +1,1 @@
+"""`isac-gym solve`: all that is known exactly about a scenario and each class of its sources."""
