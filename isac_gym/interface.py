@@ -29,7 +29,7 @@ from isac_gym.support.checks import (
 )
 from isac_gym.support.extras import require, require_agents
 from isac_gym.support.moved import forwarder, keep_answering
-from isac_gym.tasks import PRESETS
+from isac_gym.tasks import PRESETS, Task
 
 __all__ = [
     "AGE_LIMIT",
@@ -46,6 +46,7 @@ __all__ = [
     "Layout",
     "ScenarioLike",
     "Table",
+    "Task",
     "TooLargeError",
     "advance",
     "age_caps",

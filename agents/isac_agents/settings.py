@@ -8,9 +8,10 @@ from functools import cache, partial
 from importlib import resources
 from typing import Any
 
-from isac_gym import TASKS, Scenario, load_scenario
+from isac_gym import Scenario, load_scenario
 from isac_gym.interface import (
     MAX_JOINT_ACTIONS,
+    PRESETS,
     ScenarioLike,
     brief,
     check_choice,
@@ -216,7 +217,7 @@ def make_settings(agent: str, scenario: Scenario, overrides: Mapping[str, Any]) 
     if reason := refusal(agent, scenario):
         raise ValueError(reason)
     tables = _tuned()[agent]
-    task = next((name for name, task in TASKS.items() if task.scenario == scenario), None)
+    task = next((name for name, task in PRESETS.items() if task.scenario == scenario), None)
     values = tables["all"] | tables.get(_size_class(scenario), {})
     if scenario.gamma == 1:
         # The horizon must span a few of the waits between two turns of a source.

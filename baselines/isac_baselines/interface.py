@@ -1,7 +1,13 @@
 """What the layers below may use besides the public names. It is not public."""
 
+from isac_baselines.beliefs.tracking import hidden_links
 from isac_baselines.foreign.driver import controller_for
-from isac_baselines.policies.base import NotStationaryError, check_observation, policy_spaces
+from isac_baselines.policies.base import (
+    Moment,
+    NotStationaryError,
+    check_observation,
+    policy_spaces,
+)
 from isac_baselines.policies.by_belief import modes_by_belief
 from isac_baselines.policies.catalogue import default_policies, is_papers_model, policy_refusal
 from isac_baselines.policies.ranking import keep_top
@@ -9,7 +15,7 @@ from isac_baselines.policies.tables import TOLERANCE
 from isac_baselines.scoring.evaluation import default_episodes, has_optimum
 from isac_baselines.scoring.exact import single_actions
 from isac_baselines.scoring.ledger import ESTIMATORS, default_estimator
-from isac_baselines.scoring.results import FewEventsWarning
+from isac_baselines.scoring.results import PAIRING_FIELDS, FewEventsWarning
 from isac_baselines.scoring.simulation import MAX_EPISODES, horizon
 from isac_baselines.solvers.limits import check_memory
 from isac_baselines.solvers.states import state_ages
@@ -19,8 +25,10 @@ __all__ = [
     "ESTIMATORS",
     "KEPT_CAP",
     "MAX_EPISODES",
+    "PAIRING_FIELDS",
     "TOLERANCE",
     "FewEventsWarning",
+    "Moment",
     "NotStationaryError",
     "capped",
     "check_memory",
@@ -30,6 +38,7 @@ __all__ = [
     "default_estimator",
     "default_policies",
     "has_optimum",
+    "hidden_links",
     "horizon",
     "is_papers_model",
     "keep_top",

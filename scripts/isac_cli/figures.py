@@ -106,16 +106,24 @@ def cost_against_size(rows: list[Row], title: str) -> Figure:
 def learned_beside_optimal(
     name: str, learned: Mapping[str, Any], best: Mapping[str, Any]
 ) -> Figure:
-    """Return a policy's action map, the optimal one, and the regret of each state."""
+    """Return a policy's action map, the optimal one, and the regret of each state.
 
-    def table(flat: list[float]) -> np.ndarray:
-        cells = np.zeros((learned["max_age"] + 1,) * 2)
-        cells[1:, 1:][np.tril_indices(learned["max_age"])] = flat
+    An observed link gets a row for each of its states.
+    """
+    cap = learned["max_age"]
+    links = len(learned["action"]) // (cap * (cap + 1) // 2)
+
+    def table(flat: list[float], link: int) -> np.ndarray:
+        cells = np.zeros((cap + 1, cap + 1))
+        cells[1:, 1:][np.tril_indices(cap)] = flat[link::links]
         return cells
 
-    figure, (left, middle, right) = panels(3)
-    action_map(left, table(learned["action"]), name)
-    action_map(middle, table(best["action"]), "optimal")
-    top = max(*learned["regret"], 1e-3)
-    heat_map(right, table(learned["regret"]), "regret, Q − V", cmap="YlOrRd", vmin=0, vmax=top)
+    figure, axes = panels(3 * links)
+    style = {"cmap": "YlOrRd", "vmin": 0, "vmax": max(*learned["regret"], 1e-3)}
+    for link in range(links):
+        left, middle, right = axes[3 * link : 3 * link + 3]
+        where = f"link {link}: " if links > 1 else ""
+        action_map(left, table(learned["action"], link), where + name)
+        action_map(middle, table(best["action"], link), where + "optimal")
+        heat_map(right, table(learned["regret"], link), where + "regret, Q − V", **style)
     return figure

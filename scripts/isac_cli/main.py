@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from isac_cli.options import comma_list, named_policies, setting_values
-from isac_gym import SUITE_NAME, TASKS, __version__, load_scenario
+from isac_gym import SUITE_NAME, SUITES, __version__, load_scenario
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON, not tables.")
@@ -46,20 +46,27 @@ def _print_json(record: Any) -> None:
 
 
 @cli.command("list")
+@click.argument("suite", required=False, type=click.Choice(list(SUITES)), metavar="[SUITE]")
 @_json
-def list_tasks(as_json: bool) -> None:
-    """Show the tasks of the suite, and what each one tests."""
+def list_tasks(suite: str | None, as_json: bool) -> None:
+    """Show the tasks of one suite or of all, and what each one tests."""
     from isac_cli.terminal import show_tasks
 
-    rows = [
-        {"name": name, "env_id": task.env_id, "tests": task.tests}
-        | {k: getattr(task.scenario, k) for k in ("n_sources", "budget", "budget_rule", "gamma")}
-        for name, task in TASKS.items()
-    ]
+    sizes = ("n_sources", "budget", "budget_rule", "gamma")
+    suites = {
+        each: [
+            {"name": name, "env_id": task.env_id, "tests": task.tests}
+            | {key: getattr(task.scenario, key) for key in sizes}
+            | {"challenges": task.challenges}
+            for name, task in SUITES[each].items()
+        ]
+        for each in ([suite] if suite else SUITES)
+    }
     if as_json:
-        _print_json({"suite": SUITE_NAME, "tasks": rows})
+        first = suite or SUITE_NAME
+        _print_json({"suite": first, "tasks": suites[first], "suites": suites})
     else:
-        show_tasks(rows)
+        show_tasks(suites)
 
 
 @cli.command()
@@ -154,7 +161,7 @@ def evaluate(scenario: str, policy: str, as_json: bool, **options: Any) -> None:
 
 @cli.command()
 @click.argument("scenarios", nargs=-1, metavar="[SCENARIO]...")
-@click.option("--suite", is_flag=True, help="Run every task of the suite.")
+@click.option("--suite", is_flag=True, help=f"Run every task of {SUITE_NAME}.")
 @click.option(
     "--agents",
     callback=comma_list,
@@ -190,8 +197,9 @@ def benchmark(
 ) -> None:
     """Run tasks × policies × seeds, and write the tables, the plot and the report.
 
-    With no SCENARIO, it runs paper-single and paper-small. The same command resumes an
-    interrupted benchmark; whatever it leaves out then comes from the folder.
+    A suite's name, such as isac-suite-v1, stands for its tasks. With no SCENARIO, it runs
+    paper-single and paper-small. The same command resumes an interrupted benchmark; whatever it
+    leaves out then comes from the folder.
     """
     from isac_agents import run_benchmark
     from isac_agents.interface import holds_benchmark
@@ -206,7 +214,7 @@ def benchmark(
         except ImportError as error:
             agents = []
             click.echo(f"No agents: {error}", err=True)
-    chosen = [*(TASKS if suite else ()), *scenarios] or None
+    chosen = [*(SUITES[SUITE_NAME] if suite else ()), *scenarios] or None
     if chosen is None and is_new:
         chosen = ["paper-single", "paper-small"]
     with progress_bar("jobs") as progress:

@@ -1,6 +1,6 @@
 """Tables on standard output, and progress on standard error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from rich import box
@@ -9,7 +9,6 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 
 from isac_cli.tables import Rows, Sheet
-from isac_gym import SUITE_NAME
 
 
 def console() -> Console:
@@ -30,14 +29,19 @@ def show_sheet(title: str, sheet: Sheet) -> None:
     out.print(table)
 
 
-def show_tasks(rows: Rows) -> None:
-    """Print two lines for each task."""
-    out = console()
-    out.print(SUITE_NAME, style="bold")
-    for row in rows:
-        size = "N={n_sources} M={budget} {budget_rule} γ={gamma}".format(**row)
-        out.print(f"{row['name']:<19} {row['env_id']:<30} {size}", style="bold")
-        out.print(f"    {row['tests']}")
+def show_tasks(suites: Mapping[str, Rows]) -> None:
+    """Print two lines for each task, under the first suite that has it."""
+    out, shown = console(), set[str]()
+    for suite, rows in suites.items():
+        new = [row for row in rows if row["name"] not in shown]
+        above = f": {len(rows) - len(new)} tasks from above, and" if new != rows else ""
+        out.print("\n" * bool(shown) + suite + above, style="bold")
+        for row in new:
+            size = "N={n_sources} M={budget} {budget_rule} γ={gamma}".format(**row)
+            out.print(f"{row['name']:<19} {row['env_id']:<30} {size}", style="bold")
+            tags = f" ({', '.join(row['challenges'])})" if row["challenges"] else ""
+            out.print(f"    {row['tests']}{tags}")
+            shown.add(row["name"])
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from isac_baselines import evaluate, paired_difference, reference
 from isac_gym import Scenario, save_scenario
 from samples import ROOT, TINY
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:few of the 20 episodes")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:nearly all of the 20 episodes")]
 
 # Too many sources for an exact optimum, and a γ that keeps simulations short.
 WIDE = replace(TINY.resized(20, 6), gamma=0.2)

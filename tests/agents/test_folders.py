@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shlex
 import shutil
 import threading
 from dataclasses import replace
@@ -15,7 +17,9 @@ from isac_agents.benchmark.job import run_job
 from isac_agents.benchmark.process import Reply
 from isac_agents.storage import locked, write_atomically
 from isac_baselines import POLICY_NAMES, evaluate
-from isac_gym.interface import scenario_from_dict
+from isac_cli.main import main
+from isac_gym import SUITES, TASKS, save_scenario
+from isac_gym.interface import scenario_from_dict, scenario_to_dict
 from samples import ROOT, TINY
 
 QUICK = {"references": ["greedy"], "seeds": 1, "episodes": 20}
@@ -33,6 +37,19 @@ def ran(monkeypatch):
 
     monkeypatch.setattr(run, "run_locally", here)
     return keys
+
+
+@pytest.fixture
+def planned(monkeypatch):
+    """Run no job, and list those that would have run."""
+    jobs = []
+
+    def skip(work, given, *_):
+        jobs.extend(given)
+        yield from ()
+
+    monkeypatch.setattr(run, "run_locally", skip)
+    return jobs
 
 
 def released(name, tmp_path):
@@ -80,6 +97,62 @@ def test_a_released_folder_is_extended_and_loses_nothing(tmp_path, ran):
     run_benchmark({"tiny": TINY}, folder, references=["greedy"], agents=[], extend=True)
     assert run_benchmark(None, folder).tables["results"][-1]["policy"] == "greedy"
     assert ran[3:] == ["tiny/greedy"]
+
+
+def test_make_benchmark_goes_on_in_the_folder_of_the_released_target(tmp_path, planned):
+    folder = released("make-benchmark-1", tmp_path)[0]
+    before = json.loads((folder / "benchmark.json").read_text())
+    recipe = (ROOT / "Makefile").read_text().replace("\\\n", "")
+    (line,) = re.findall(r"isac-gym (benchmark .*)results/main", recipe)
+    main([*shlex.split(line), str(folder)])
+    after = json.loads((folder / "benchmark.json").read_text())
+    assert after["jobs"][: len(before["jobs"])] == before["jobs"]
+    for task, entry in before["settings"]["scenarios"].items():
+        assert entry.items() < after["settings"]["scenarios"][task].items()
+    estimators = {"paper-single": "plain", "paper-small": "plain", "thrifty-10": "regret"}
+    assert {(job.task, job.estimator) for job in planned} == {*estimators.items()}
+
+
+@pytest.mark.parametrize(
+    ("scenarios", "suite"),
+    [
+        ("isac-suite-v0", "isac-suite-v0"),
+        (["paper-single", "isac-suite-v1", "isac-suite-v0"], "isac-suite-v1"),
+        (SUITES["isac-suite-v1"], "isac-suite-v1"),
+    ],
+)
+def test_a_suite_stands_for_its_tasks(scenarios, suite, tmp_path, planned):
+    assert run_benchmark(scenarios, tmp_path, **QUICK).settings["suite"] == suite
+    assert {job.task: job.scenario for job in planned} == {
+        name: task.scenario for name, task in SUITES[suite].items()
+    }
+
+
+def test_the_flag_stays_the_first_suite_and_the_second_extends_it(tmp_path, planned):
+    options = ["--agents", "none", "--references", "greedy", "--out", str(tmp_path)]
+    main(["benchmark", "--suite", *options])
+    assert {job.task for job in planned} == {*TASKS}
+    main(["benchmark", "isac-suite-v1", "--extend", *options])
+    settings = load_results(tmp_path).settings
+    assert [settings["suite"], *settings["scenarios"]] == [
+        "isac-suite-v1",
+        *SUITES["isac-suite-v1"],
+    ]
+
+
+def test_a_scenario_keeps_a_name_that_a_later_preset_took(tmp_path, monkeypatch, planned):
+    monkeypatch.chdir(tmp_path)
+    save_scenario(TINY, "classic-10.toml")
+    cases = [
+        ({"classic-10": TINY}, {"classic-10": 3}),
+        (["classic-10.toml", scenario_to_dict(TINY)], {"classic-10": 3, "scenario-2": 3}),
+        (["classic-10.toml", "classic-10"], {"classic-10.toml": 3, "classic-10": 10}),
+    ]
+    for place, (scenarios, sizes) in enumerate(cases):
+        planned.clear()
+        run_benchmark(scenarios, str(place), **QUICK)
+        assert {job.task: job.scenario.n_sources for job in planned} == sizes
+    assert load_results("0").settings["suite"] == "isac-suite-v0"
 
 
 def test_defaults_come_from_the_folder_and_other_values_are_refused(tmp_path, ran):
@@ -157,6 +230,6 @@ def test_an_evaluations_warning_reaches_the_results(tmp_path):
     scenario = replace(TINY.resized(20, 6), gamma=0.2)
     results = run_benchmark(scenario, tmp_path, **QUICK | {"references": ["whittle", "random"]})
     whittle, random = results.tables["results"]
-    assert "few of the 20 episodes" in whittle["warnings"]
+    assert "nearly all of the 20 episodes" in whittle["warnings"]
     assert random["warnings"] is None
     assert [(each["policy"], each["seeds"]) for each in results.warnings] == [("whittle", [0])]

@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -16,7 +17,10 @@ from isac_agents import (
     run_benchmark,
     train,
 )
-from isac_baselines import evaluate, reference
+from isac_agents.benchmark.job import _action_map, run_job
+from isac_agents.benchmark.plan import Job
+from isac_baselines import evaluate, make_policy, reference, solve
+from isac_cli.figures import learned_beside_optimal
 from isac_cli.main import main
 from isac_gym import Arm, Link, Scenario, Source
 
@@ -87,6 +91,43 @@ def test_a_run_with_no_bound_has_costs_but_no_gaps_and_says_so_once(tmp_path):
     last = load_agent(tmp_path).curve[-1]
     assert last.cost > 2
     assert np.isnan(last.gap_percent)
+
+
+def test_the_episode_of_a_hidden_link_is_that_of_a_gymnasium_loop():
+    scenario = Scenario([replace(HIDDEN, link=None), HIDDEN], 0.8)
+    episode = run_job(Job("", "", scenario, 20, "plain", "whittle", (3, 4))).record["episode"]
+    assert (episode["source"], episode["seed"], len(episode["link"])) == (1, 3, 150)
+    assert {*episode["link"]} == {0, 1}
+    assert len({*episode["mode"]}) > 2
+    env, policy = (
+        gym.make("isac_gym/MultiSource-v0", scenario=scenario),
+        make_policy("whittle", scenario),
+    )
+    (observation, info), state, belief = env.reset(seed=3), None, np.array([0.75, 0.25])
+    for slot in range(150):
+        assert episode["link"][slot] == info["link"][1]
+        assert episode["belief"][slot] == pytest.approx(belief, abs=1e-4)
+        action, state = policy.predict(observation, state)
+        observation, *_, info = env.step(action)
+        mode, won = int(observation[6]), bool(observation[7])
+        assert (episode["mode"][slot], episode["success"][slot]) == (mode, won)
+        if mode in (1, 2):
+            wins = HIDDEN.success[mode] * np.array([1.0, 0.2])
+            belief = belief * (wins if won else 1 - wins)
+        belief = belief / belief.sum() @ FADING.transition
+
+
+def test_an_observed_link_has_an_action_map_for_each_state():
+    found = _action_map(
+        lambda seen: 2 if seen[2] else int(seen[0] > seen[1]), Scenario([WIDER], 0.8)
+    )
+    panels = [
+        axes.images[0].get_array().T for axes in learned_beside_optimal("a", found, found).axes[:6]
+    ]
+    q = solve(WIDER, 0.8).q[5, 2]
+    for link, mode in enumerate((1, 2)):
+        assert panels[3 * link][4, 1] == mode
+        assert panels[3 * link + 2][4, 1] == pytest.approx(q[link, mode] - q[link].min())
 
 
 @pytest.mark.slow

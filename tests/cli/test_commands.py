@@ -9,7 +9,7 @@ import pytest
 from isac_cli import reproduce
 from isac_cli.main import main
 from isac_cli.options import named_policies
-from isac_gym import TASKS, save_scenario
+from isac_gym import SUITES, TASKS, save_scenario
 from samples import ROOT, TINY, python
 
 
@@ -28,7 +28,15 @@ def run(capsys, tmp_path, monkeypatch):
 
 def test_list_says_what_each_task_tests(run):
     output = run("list")
-    assert all(task.env_id in output and task.tests in output for task in TASKS.values())
+    second = SUITES["isac-suite-v1"]
+    assert all(
+        output.count(task.env_id) == output.count(task.tests) == 1 for task in second.values()
+    )
+    assert "(scale, memory, exploration)" in output
+    assert "bursts-10" not in run("list isac-suite-v0")
+    rows = json.loads(run("list isac-suite-v1 --json"))["tasks"]
+    assert [row["name"] for row in rows] == list(second)
+    assert json.loads(run("list --json"))["suites"]["isac-suite-v1"] == rows
     assert [task["name"] for task in json.loads(run("list --json"))["tasks"]] == list(TASKS)
 
 
@@ -119,6 +127,7 @@ def test_no_command_in_the_manual_has_a_pattern_for_zsh_to_expand(page):
         ("evaluate paper-single --policy tiny.toml", 1, "Stable-Baselines3 model"),
         ("evaluate paper-single --policy .", 1, "not a saved run"),
         ("evaluate mixed-100 --policy optimal", 1, "too large"),
+        ("evaluate isac-suite-v1 --policy whittle", 1, "is a suite"),
         ("evaluate paper-single", 2, "--policy"),
         ("train paper-single --agent ppo --steps -1 --out x", 1, "steps must be an integer in [1,"),
         ("train paper-single --agent ppo --set seed=1 --out x", 1, "unknown ppo setting 'seed'"),

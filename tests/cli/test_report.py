@@ -7,8 +7,11 @@ from playwright.sync_api import sync_playwright
 
 from isac_agents import run_benchmark
 from isac_cli.main import main
+from isac_cli.report.links import link_picture
 from isac_cli.report.plots import gap_plot
 from isac_cli.report.standings import Standings
+from isac_gym import SUITES, Scenario
+from kinds import BARE, FADING
 from samples import ROOT, TINY
 
 pytestmark = pytest.mark.slow
@@ -72,13 +75,41 @@ def test_the_report_shows_where_each_policy_loses_and_any_warning(browser, tmp_p
     options = {"references": ["whittle", "random"], "seeds": 1, "episodes": 20, "workers": 1}
     results = run_benchmark(replace(TINY.resized(20, 6), gamma=0.2), tmp_path, **options)
     assert main(["report", str(tmp_path)]) == 0
-    assert "! whittle (seeds: 0): few of the 20 episodes" in capsys.readouterr().out
+    assert "! whittle (seeds: 0): nearly all of the 20 episodes" in capsys.readouterr().out
     page = opened(browser, tmp_path / "report.html")
-    assert page.get_by_text("few of the 20 episodes").is_visible()
+    assert page.get_by_text("nearly all of the 20 episodes").is_visible()
     cells = page.locator("h3:text('Regret by class') + div tr").last.locator("td").all_inner_texts()
     parts = [row["regret_percent"] for row in results.tables["regret"] if row["policy"] == "random"]
     gap = results.tables["results"][1]["gap_percent"]
     assert cells == ["random", *(f"{each:.3f}" for each in (*parts, gap))]
+
+
+def test_the_report_says_what_a_task_tests_and_draws_its_link(browser, tmp_path):
+    scenarios = {"renamed": "single-unknown", "own": Scenario([replace(BARE, link=FADING)], 1)}
+    options = {"references": ["blind", "lagrangian"], "seeds": 1, "episodes": 20, "workers": 1}
+    run_benchmark(scenarios, tmp_path, policies={"mine": lambda _: 2}, **options)
+    assert main(["report", str(tmp_path)]) == 0
+    page = opened(browser, tmp_path / "report.html")
+    assert page.locator("#tasks td").all_inner_texts() == [
+        *("renamed", "1", "memory, exploration", SUITES["isac-suite-v1"]["single-unknown"].tests),
+        *("own", "1", "average cost", ""),
+    ]
+    assert page.get_by_alt_text("the belief and the modes").count() == 1
+    assert page.get_by_alt_text("regret of each state").count() == 1
+
+
+def test_the_link_picture_shows_each_slot():
+    episode = {"link": [0, 1, 1], "mode": [2, 3, 0], "success": [True, False, False]}
+    two, three = [[0.7, 0.3], [0.4, 0.6], [0.1, 0.9]], [[0.5, 0.5, 0], [0, 1, 0], [0.2, 0, 0.8]]
+    above, below = link_picture({"a$": episode | {"belief": two}}).axes
+    assert [line.get_data().values.tolist() for line in above.patches] == [
+        [0, 1, 1],
+        [0.3, 0.6, 0.9],
+    ]
+    assert below.images[0].get_array().tolist() == [[2, 3, 0]]
+    assert below.lines[0].get_xdata().tolist() == [2.5]
+    above = link_picture({"a": episode | {"belief": three}}).axes[0]
+    assert above.images[0].get_array().T.tolist() == three
 
 
 def test_the_plot_cuts_no_gap_off():

@@ -20,19 +20,26 @@ from isac_agents.storage import finite, library_versions
 from isac_baselines import Evaluation, age_metrics, evaluate, make_policy, reference, solve
 from isac_baselines.interface import (
     KEPT_CAP,
+    PAIRING_FIELDS,
     TOLERANCE,
+    Moment,
     NotStationaryError,
     capped,
     controller_for,
     has_optimum,
+    hidden_links,
     policy_refusal,
     single_actions,
     state_ages,
 )
 from isac_gym import Scenario
+from isac_gym.compiled import Batch, streams_from
 
 # Action maps end here: a good policy almost never lets an age grow further.
 _MAP_AGE = 20
+# A link of more states gets no maps, since each state needs its own.
+_MAP_LINK_STATES = 8
+_TRACE_SLOTS = 150
 # The episodes and slots in which a user's code shows whether it still acts as it did.
 _PROBE = 4, 50
 
@@ -150,9 +157,12 @@ def _measure(job: Job, opened: Callable[[int], AbstractContextManager[Any]]) -> 
             if run.get("method") != "exact" or (job.own is not None and job.own.is_code):
                 run = _evaluate(job, policy, seed)
             record["runs"].append(run | {"seed": seed} | _ages(job, policy, seed))
-            if (job.own or job.settings) and "map" not in record:
+            if seed == job.seeds[0]:
                 with isolated(seed), _noted():
-                    record["map"] = _action_map(policy, job.scenario)
+                    if job.own or job.settings:
+                        record["map"] = _action_map(policy, job.scenario)
+                    if episode := _link_episode(policy, job.scenario, seed):
+                        record["episode"] = episode
     return record
 
 
@@ -182,7 +192,7 @@ def _stored(result: Evaluation) -> Record:
 
     if not math.isfinite(result.cost + result.half_width):
         raise ValueError(f"its cost is not finite: {result.cost} ± {result.half_width}")
-    keys = ("cost", "half_width", "method", "estimator", "allowance", "warm_up")
+    keys = ("cost", "half_width", "method", "estimator", "warm_up", *PAIRING_FIELDS)
     record = {key: getattr(result, key) for key in keys}
     record |= {"samples": packed(result.samples), "regrets": packed(result.regrets), "regret": None}
     if (regret := result.regret) is not None:
@@ -195,8 +205,10 @@ def _stored(result: Evaluation) -> Record:
 
 
 def _action_map(policy: Any, scenario: Scenario) -> Record | None:
-    """Return the action in each young state, in order of m and then b, and its regret Q − V."""
-    if not (scenario.is_single and scenario.has_ages and scenario.fields == ("m", "b")):
+    """Return the action in each young state, by m, b and any link, and its regret Q − V."""
+    if not (scenario.is_single and scenario.has_ages) or scenario.has_hidden_links:
+        return None
+    if scenario.sources[0].link_states > _MAP_LINK_STATES:
         return None
     if not has_optimum(scenario) and scenario.gamma == 1:
         return None
@@ -207,8 +219,32 @@ def _action_map(policy: Any, scenario: Scenario) -> Record | None:
         actions = single_actions(controller_for(policy, scenario), cap)
     except NotStationaryError:
         return None
-    q = best.q[state_ages(cap)]
+    q = best.q[state_ages(cap)].reshape(len(actions), -1)
     regret = q[np.arange(len(q)), actions] - q.min(axis=1)
     if not np.isfinite(regret).all():  # At γ = 1, a mode may lead to a worse closed class.
         return None
     return {"max_age": cap, "action": actions.tolist(), "regret": regret.tolist()}
+
+
+def _link_episode(policy: Any, scenario: Scenario, seed: int) -> Record | None:
+    """Follow the first source that has a link to infer, in the episode of `reset(seed=seed)`."""
+    if (links := hidden_links(scenario)) is None:
+        return None
+    source = next((i for i, each in enumerate(scenario.sources) if each.link_states > 1), None)
+    if source is None:
+        return None
+    batch, belief, slots = Batch([scenario], 1), links.first(1), []
+    batch.stream[:] = streams_from([seed])
+    choose = controller_for(policy, scenario).driver(batch.stream.copy(), _TRACE_SLOTS)
+    batch.restart()
+    for slot in range(_TRACE_SLOTS):
+        link = int(batch.links[0, source])
+        chances = belief[0, source, : scenario.sources[source].link_states].round(4).tolist()
+        outcome = batch.step(
+            choose(Moment(batch.state.copy(), np.full(1, slot), batch.stream, belief))
+        )
+        mode, success = (each[0, source].item() for each in (outcome.modes, outcome.success))
+        slots.append((link, chances, mode, success))
+        belief = links.after(belief, batch.state)
+    columns = zip(("link", "belief", "mode", "success"), zip(*slots, strict=True), strict=True)
+    return {"source": source, "seed": seed} | {name: list(values) for name, values in columns}

@@ -17,8 +17,8 @@ from isac_baselines.interface import (
     has_optimum,
     policy_refusal,
 )
-from isac_gym import SUITE_NAME, Scenario
-from isac_gym.interface import scenario_from_dict, scenario_to_dict
+from isac_gym import SUITES, Scenario
+from isac_gym.interface import PRESETS, scenario_from_dict, scenario_to_dict
 
 Record = dict[str, Any]
 
@@ -193,6 +193,12 @@ class _Planner:
         ]
 
 
+def _suite_of(scenarios: dict[str, Scenario]) -> str:
+    """Return the first suite that has all the presets among these."""
+    presets = {name for name, task in PRESETS.items() if scenarios.get(name) == task.scenario}
+    return next(name for name, tasks in SUITES.items() if presets <= tasks.keys())
+
+
 def make_plan(request: Request, stored: Record | None) -> Plan:
     """Return the plan for a request, in a folder that holds `stored` or no benchmark."""
     if request.scenarios is None and stored is None:
@@ -211,7 +217,7 @@ def make_plan(request: Request, stored: Record | None) -> Plan:
     addresses = {name: policy.address() for name, policy in planner.own.items()}
     record = {
         "settings": {
-            "suite": planner.before.get("suite", SUITE_NAME),
+            "suite": _suite_of(scenarios),
             "seeds": planner.seeds,
             "policies": policies,
             "own_policies": planner.identities,
@@ -230,6 +236,7 @@ def make_plan(request: Request, stored: Record | None) -> Plan:
 
 def conflict(stored: Record, wanted: Record, extend: bool) -> str | None:
     """Describe a setting in which a plan differs from a folder; with `extend`, it may add more."""
+    stored = stored | {"suite": wanted["suite"]}  # It follows from the scenarios.
     if not extend:
         return first_difference(stored, wanted)
     built_in = set(stored["policies"]) - stored["own_policies"].keys()

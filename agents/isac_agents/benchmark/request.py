@@ -1,7 +1,7 @@
 """The arguments of a benchmark, checked."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,11 @@ from isac_agents.isolation import isolated
 from isac_agents.settings import AGENT_NAMES
 from isac_baselines import POLICY_NAMES
 from isac_baselines.interface import ESTIMATORS, MAX_EPISODES
-from isac_gym import TASKS, Scenario, load_scenario
-from isac_gym.interface import ScenarioLike, brief, check_choice, check_integer
+from isac_gym import SUITES, TASKS, Scenario, load_scenario
+from isac_gym.interface import PRESETS, ScenarioLike, Task, brief, check_choice, check_integer
 
 MAX_SEEDS = 1000
-Scenarios = ScenarioLike | Iterable[ScenarioLike] | Mapping[str, ScenarioLike]
+Scenarios = ScenarioLike | Iterable[ScenarioLike] | Mapping[str, ScenarioLike | Task]
 # The built-in names of the first release. A user's policy may have taken any later one.
 FIRST_POLICIES = (
     *("optimal", "whittle", "awip", "lagrangian"),
@@ -47,19 +47,32 @@ def _check_name(kind: str, name: Any) -> str:
     return name
 
 
+def _listed(scenarios: Any) -> Iterator[Any]:
+    """Yield each scenario that is given, and in place of a suite's name those of its tasks."""
+    several = isinstance(scenarios, Iterable) and not isinstance(scenarios, str)
+    for each in scenarios if several else [scenarios]:
+        is_suite = isinstance(each, str) and each in SUITES and not os.path.isfile(each)
+        yield from SUITES[each] if is_suite else [each]
+
+
 def _named_scenarios(scenarios: Scenarios) -> dict[str, Scenario]:
     if isinstance(scenarios, Mapping):
-        named = {name: load_scenario(each) for name, each in scenarios.items()}
+        named = {
+            name: each.scenario if isinstance(each, Task) else load_scenario(each)
+            for name, each in scenarios.items()
+        }
     else:
-        named = {}
-        several = isinstance(scenarios, Iterable) and not isinstance(scenarios, str)
-        given: Any = scenarios if several else [scenarios]
+        named, given = {}, list(_listed(scenarios))
+        # A file may have had the name of a later preset, and keeps it unless both are given.
+        presets = {
+            name: task.scenario for name, task in PRESETS.items() if name in TASKS or name in given
+        }
         for place, each in enumerate(given, 1):
             loaded = load_scenario(each)
             names = [f"scenario-{place}"]
-            if not isinstance(each, Scenario):
+            if isinstance(each, str | os.PathLike):
                 names = [Path(each).stem, os.fspath(each), *names]
-            taken = {name: task.scenario for name, task in TASKS.items()} | named
+            taken = presets | named
             named[next(name for name in names if taken.get(name, loaded) == loaded)] = loaded
     if not named:
         raise ValueError("scenarios must hold at least one scenario")

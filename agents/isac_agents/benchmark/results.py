@@ -5,7 +5,7 @@ import itertools
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from isac_agents.benchmark.aggregate import Row, age_table, overall_table, summary_table
 from isac_agents.benchmark.folder import read_benchmark, read_job
 from isac_baselines import Evaluation, paired_difference
+from isac_baselines.interface import PAIRING_FIELDS
 from isac_gym.interface import MODE_NAMES
 
 # By scenario and seed, then by policy.
@@ -33,6 +34,8 @@ class Results:
         settings: the scenarios, seeds, episodes, estimators and agents' settings.
         versions: those of the libraries that started the benchmark.
         warnings: those that the jobs gave, each with its "message".
+        link_episodes: by scenario and policy, where links are hidden, one "source" in the episode
+            of one "seed": its true "link", the "belief", the "mode" and the "success" of each slot.
     """
 
     tables: dict[str, list[Row]]
@@ -42,6 +45,10 @@ class Results:
     settings: dict[str, Any]
     versions: dict[str, str]
     warnings: Sequence[Row] = ()
+    link_episodes: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"link_episodes": {}} | state)
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
@@ -57,6 +64,7 @@ def _load(folder: Path) -> Results:
     scales, rows, training, curves, failures = {}, [], [], [], []
     regrets, noted = [], []
     maps: dict[str, dict[str, Any]] = defaultdict(dict)
+    episodes: dict[str, dict[str, Any]] = defaultdict(dict)
     evaluations: _Evaluations = defaultdict(dict)
     for job in benchmark["jobs"]:
         task, policy = job["scenario"], job["policy"]
@@ -70,6 +78,8 @@ def _load(folder: Path) -> Results:
             noted += [names | {"seeds": seeds, "message": m} for m in part.get("warnings", ())]
         if record.get("map"):
             maps[task].setdefault(policy or "optimal", record["map"] | {"seeds": job["seeds"]})
+        if "episode" in record:
+            episodes[task].setdefault(policy, record["episode"])
         if policy is None:
             scales[task] = record if record["reference"] else None
             continue
@@ -100,7 +110,7 @@ def _load(folder: Path) -> Results:
         "curves": curves,
     }
     skipped, settings, versions = (benchmark[key] for key in ("skipped", "settings", "versions"))
-    return Results(tables, dict(maps), failures, skipped, settings, versions, noted)
+    return Results(tables, dict(maps), failures, skipped, settings, versions, noted, dict(episodes))
 
 
 def _percent(part: float, whole: float) -> float | None:
@@ -159,7 +169,7 @@ def _evaluation(run: dict[str, Any]) -> Evaluation:
         samples=unpacked("samples"),
         estimator=_estimator(run),
         regrets=unpacked("regrets"),
-        **{key: run[key] for key in ("allowance", "warm_up") if key in run},
+        **{key: run[key] for key in ("warm_up", *PAIRING_FIELDS) if key in run},
     )
 
 

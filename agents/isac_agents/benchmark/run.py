@@ -51,7 +51,8 @@ def run_benchmark(
     its default then comes from the folder, and whatever is given must agree with it.
 
     Args:
-        scenarios: one or several, or a mapping from a name to each; None takes the folder's.
+        scenarios: one or several, or a mapping from a name to each; None takes the folder's. A
+            suite's name stands for its tasks.
         agents: those to train, of "ppo", "dqn" and "ranker"; by default none.
         references: the reference policies; by default the usual ones for each scenario.
         policies: your own, by name: a function or object that `evaluate` takes, a saved run's

@@ -107,6 +107,10 @@ class Evaluation:
         self.__post_init__()  # The first release had only the plain estimator.
 
 
+# A stored `Evaluation` needs these private fields too, if it is to be paired later.
+PAIRING_FIELDS = ("_allowance", "_unseen")
+
+
 class Reference(NamedTuple):
     """What gaps are measured from: J, and whether it is "optimal" or a "lower_bound"."""
 

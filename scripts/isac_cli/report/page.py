@@ -12,14 +12,16 @@ import jinja2
 from isac_agents import Results
 from isac_agents.interface import grouped, write_output
 from isac_cli import figures
+from isac_cli.report.links import link_picture
 from isac_cli.report.plots import gap_plot
 from isac_cli.report.standings import Standings, standings, warning_lines
 from isac_cli.tables import Rows, Sheet, latex, sheet
-from isac_gym.interface import scenario_from_dict
+from isac_gym import Scenario
+from isac_gym.interface import PRESETS, Task, scenario_from_dict
 
 # A page of more plots than this is too large for a browser, and for matplotlib.
 _MOST_PLOTS = 60
-_MOST_CLASSES, _MOST_ITEMS = 10, 100
+_MOST_CLASSES, _MOST_EPISODES, _MOST_ITEMS = 10, 8, 100
 
 
 def _inline(picture: bytes) -> str:
@@ -35,13 +37,36 @@ def _own(rows: Rows, task: str) -> Sheet | None:
     return sheet(own) if own else None
 
 
-def _regret(results: Results, task: Standings) -> dict[str, Any] | None:
+def _about(entry: dict[str, Any]) -> Task:
+    """Return the preset with this scenario, whatever its name here, or else a task with no text."""
+    scenario = scenario_from_dict(entry["scenario"])
+    presets = (task for task in PRESETS.values() if task.scenario == scenario)
+    return next(presets, Task("", "", scenario))
+
+
+def _link_episodes(results: Results, task: Standings) -> dict[str, Any] | None:
+    """Draw the best reference policy, `blind`, and those that are learned or the user's."""
+    episodes = results.link_episodes.get(task.task, {})
+    rows = [row for row in task.rows + task.idle if row["policy"] in episodes]
+    best = next((row for row in rows if row["what"] not in ("learned", "yours")), None)
+    chosen = [
+        row
+        for row in rows
+        if row is best or row["what"] in ("learned", "yours") or row["policy"] == "blind"
+    ][:_MOST_EPISODES]
+    if not chosen:
+        return None
+    titled = {}
+    for row in chosen:
+        episode = episodes[row["policy"]]
+        titled[f"{row['policy']} ({row['what']}), seed {episode['seed']}"] = episode
+    return {"picture": _inline(figures.encode(link_picture(titled))), "source": episode["source"]}
+
+
+def _regret(results: Results, task: Standings, scenario: Scenario) -> dict[str, Any] | None:
     """Return each policy's regret by class, as means over the seeds, and what the classes are."""
     rows = [row for row in results.tables.get("regret", ()) if row["scenario"] == task.task]
-    if not rows or rows[0]["regret_percent"] is None:
-        return None
-    scenario = scenario_from_dict(results.settings["scenarios"][task.task]["scenario"])
-    if scenario.n_sources == 1:
+    if not rows or rows[0]["regret_percent"] is None or scenario.n_sources == 1:
         return None
     mean = {
         key: fmean(row["regret_percent"] for row in own)
@@ -64,7 +89,8 @@ def _regret(results: Results, task: Standings) -> dict[str, Any] | None:
 
 
 def _section(results: Results, task: Standings, plotted: bool) -> dict[str, Any]:
-    maps = results.maps.get(task.task, {})
+    entry, maps = results.settings["scenarios"][task.task], results.maps.get(task.task, {})
+    about = _about(entry)
     learned = [name for name in maps if name != "optimal" and "optimal" in maps and plotted]
     pictures = {
         name: _inline(
@@ -76,12 +102,14 @@ def _section(results: Results, task: Standings, plotted: bool) -> dict[str, Any]
     return {
         "name": task.task,
         "heading": task.heading,
+        "about": about,
         "note": task.note,
-        "estimator": results.settings["scenarios"][task.task].get("estimator", "plain"),
+        "estimator": entry["estimator"],
+        "link": _link_episodes(results, task) if plotted else None,
         "warnings": warning_lines(results, task.task),
         "maps": pictures,
         "summary": _own(ranked, task.task),
-        "regret": _regret(results, task),
+        "regret": _regret(results, task, about.scenario),
         **{name: _own(results.tables[name], task.task) for name in ("ages", "training")},
     }
 

@@ -52,8 +52,8 @@ class Standings(NamedTuple):
             return None
         return (
             f"Not ranked: {', '.join(row['policy'] for row in self.idle)}. Such a rule picks only "
-            "whom to serve, and copies the optimal mode; here every source is served, so it is "
-            "the optimum itself. The policy that acts by chance is uniform."
+            "whom to serve, and takes its modes from a solver; here every source is served, so it "
+            "has nothing to decide. The policy that acts by chance is uniform."
         )
 
 
@@ -69,13 +69,12 @@ def standings(results: Results) -> Iterator[Standings]:
         all_served = size == scenario["budget"] and scenario["budget_rule"] == "exact"
         rows, idle = [], []
         for row in sorted(summary, key=lambda row: row["cost"]):
-            name, gap = row["policy"], row["gap_percent"]
+            name = row["policy"]
             what = "yours" if name in own else _WHAT.get(name, "learned")
             if all_served and name == "uniform":
                 what = "modes by chance"
-            copies = all_served and name in _SCHEDULES and name not in own
-            if copies and gap is not None and abs(gap) < 1e-4:
-                idle.append(row | {"what": "copies the optimum here"})
+            if all_served and name in _SCHEDULES and name not in own:
+                idle.append(row | {"what": "a solver's modes"})
             else:
                 rows.append(row | {"what": what})
         rows.sort(key=lambda row: row["policy"] != "optimal")  # Rounding must not unseat it.
