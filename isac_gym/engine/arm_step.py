@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from isac_gym.engine.flat import RUN, UNIT, draw_whole, flat_for_all, mean_rewards, source_keys
+from isac_gym.engine.flat import RUN, mean_rewards, repeated, source_keys
 from isac_gym.engine.jit import inline, lean_kernel
-from isac_gym.engine.laws import laws_from, outcome, pick_cell
+from isac_gym.engine.laws import laws_from, outcome, pick_cell, whole
 from isac_gym.model.arm import Arm
 
 
@@ -22,8 +22,8 @@ def arm_constants(arms: Sequence[Arm], kinds: np.ndarray, members: int) -> tuple
     )
     costs = np.concatenate([table.costs for table in tables])
     shown = np.concatenate([arm.states.astype(np.float32) for arm in arms])
-    scratch = np.empty(RUN, np.int64), np.empty(RUN, np.uint64), np.empty(RUN)
-    return flat_for_all(firsts[kinds], members), costs, shown, *laws, *scratch
+    scratch = np.empty(RUN, np.int64), np.empty(RUN, np.uint32)
+    return kinds.size, firsts[repeated(kinds, members)], costs, shown, *laws, *scratch
 
 
 @inline
@@ -39,15 +39,14 @@ def _show(
 
 @lean_kernel
 def step_arms(
+    period: int,
     firsts: np.ndarray,
     costs: np.ndarray,
     shown: np.ndarray,
     offsets: np.ndarray,
-    keep: np.ndarray,
-    outcomes: np.ndarray,
-    luck: np.ndarray,
     cells: np.ndarray,
-    shares: np.ndarray,
+    luck: np.ndarray,
+    picked: np.ndarray,
     state: np.ndarray,
     stream: np.ndarray,
     modes: np.ndarray,
@@ -58,19 +57,23 @@ def step_arms(
     """Step each member. `firsts` holds where each source's rows begin in the tables."""
     size, n_modes, width = modes.size, np.uint64(costs.shape[1]), shown.shape[1]
     keys, prices = source_keys(stream, cost), costs.reshape(costs.size)
-    seen = observation.reshape(size * width)
+    seen, all_rows = observation.reshape(size * width), state.reshape(size)
+    all_modes, all_paid = modes.reshape(size), cost.reshape(size)
     for start in range(0, size, RUN):
-        run = slice(start, min(start + RUN, size))
-        first, rows, mode = firsts[run], state.reshape(size)[run], modes.reshape(size)[run]
-        paid = cost.reshape(size)[run]
-        draw_whole(keys[run], 0, luck)
+        count = min(RUN, size - start)
+        run, first = slice(start, start + count), firsts[start % period :]
+        key, rows, mode, paid = keys[run], all_rows[run], all_modes[run], all_paid[run]
+        for i in range(count):
+            luck[i] = whole(key[i], 0)
+        for i in range(count):
+            picked[i] = (first[i] + np.uint32(rows[i])) * n_modes + np.uint8(mode[i])
         # As in `laws.draw`, but each look-up has a loop, so that its cache misses overlap.
-        for i in range(first.size):
-            law = (np.uint64(first[i]) + np.uint32(rows[i])) * n_modes + np.uint8(mode[i])
+        for i in range(count):
+            law = np.uint64(picked[i])
             paid[i] = prices[law]
-            cells[i], shares[i] = pick_cell(offsets, law, luck[i] * UNIT)
-        for i in range(first.size):
-            rows[i] = outcome(keep, outcomes, cells[i], shares[i])
+            picked[i], luck[i] = pick_cell(offsets, law, luck[i])
+        for i in range(count):
+            rows[i] = outcome(cells, picked[i], luck[i])
         # A width that the compiler knows makes the copy several times as fast.
         if width == 1:
             _show(shown, 1, first, rows, seen[start:])

@@ -73,6 +73,16 @@ def copy_modes(actions: np.ndarray, limit: int, modes: np.ndarray) -> bool:
     return bool(highest < np.uint64(limit))
 
 
+@inline
+def _fill_pool(row: np.ndarray, idle: int, served: bool, pool: np.ndarray) -> int:
+    """List the positions that are served, or those that are not, and return their number."""
+    size = 0
+    for i in range(row.size):
+        pool[np.uint64(size)] = i
+        size += (row[i] != idle) == served
+    return size
+
+
 @kernel
 def repair(
     modes: np.ndarray,
@@ -85,18 +95,18 @@ def repair(
     """Make each row meet its budget at random: served sources idle, or idle ones take mode 0."""
     idle = np.int8(last_mode)
     members, n = modes.shape
-    pool = np.empty(n + 1, np.int32)
+    pool = np.empty(n + 1, np.uint32)
     for member in range(members):
-        excess = -budget[member]
+        row, served = modes[member], np.int32(0)
         for i in range(n):
-            excess += modes[member, i] != idle
+            served = np.int32(served + (row[i] != idle))
+        excess = served - budget[member]
         repaired[member] = excess > 0 or (excess < 0 and not at_most[member])
         if not repaired[member]:
             continue
-        size = 0
-        for i in range(n):
-            pool[np.uint64(size)] = i
-            size += (modes[member, i] != idle) == (excess > 0)
+        size = (
+            _fill_pool(row, idle, True, pool) if excess > 0 else _fill_pool(row, idle, False, pool)
+        )
         # A partial shuffle picks the sources to change or those to keep, whichever are fewer.
         changes = abs(excess)
         picks = min(changes, size - changes)
@@ -104,9 +114,9 @@ def repair(
         for i in range(picks):
             j = np.uint64(i + int(uniform(key, i) * (size - i)))
             pool[i], pool[j] = pool[j], pool[i]
-        first = 0 if picks == changes else picks
+        first, mode = 0 if picks == changes else picks, idle if excess > 0 else 0
         for i in range(first, first + changes):
-            modes[member, np.uint32(pool[i])] = idle if excess > 0 else 0
+            row[pool[np.uint64(i)]] = mode
 
 
 @kernel

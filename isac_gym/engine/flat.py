@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from isac_gym.engine.chance import LUCK, STRIDE, mix, slot_key
+from isac_gym.engine.chance import LUCK, STRIDE, slot_key
 from isac_gym.engine.jit import inline
 
 # The row is stepped in runs that fit the fastest cache, by a simple loop for each part of the work.
 RUN = 512
-UNIT = 2.0**-53
 
 
-def flat_for_all(values: np.ndarray, members: int) -> np.ndarray:
-    """Return values shaped (1 or members, N) as that row."""
-    return np.broadcast_to(values, (members, values.shape[1])).flatten()
+def repeated(kinds: np.ndarray, members: int) -> np.ndarray:
+    """Return the start of that row of kinds, shaped (1 or members, N), as far as runs need it.
+
+    The row repeats, so the run at `start` is found at `start % kinds.size`.
+    """
+    return np.resize(kinds, min(members * kinds.shape[1], kinds.size + RUN))
 
 
 @inline
@@ -37,13 +39,6 @@ def source_keys(stream: np.ndarray, cost: np.ndarray) -> np.ndarray:
 
 
 @inline
-def draw_whole(keys: np.ndarray, position: int, luck: np.ndarray) -> None:
-    """Fill `luck` with what `uniform` draws, in units of `UNIT`. With integers it vectorises."""
-    for i in range(keys.size):
-        luck[i] = mix(keys[i] + np.uint64(position) * STRIDE) >> np.uint64(11)
-
-
-@inline
 def mean_rewards(cost: np.ndarray, reward: np.ndarray) -> None:
     """Set each member's reward from its sources' costs."""
     members, n = cost.shape
@@ -52,7 +47,15 @@ def mean_rewards(cost: np.ndarray, reward: np.ndarray) -> None:
         for member in range(members):
             reward[member] = -alone[member]
     else:
-        for member in range(members):
+        # Four sums side by side need not wait for each other's additions.
+        for member in range(0, members - 3, 4):
+            a = b = c = d = 0.0
+            rows = cost[member : member + 4]
+            for i in range(n):
+                a, b, c, d = a + rows[0, i], b + rows[1, i], c + rows[2, i], d + rows[3, i]
+            for offset, total in enumerate((a, b, c, d)):
+                reward[member + offset] = -total / n
+        for member in range(members - members % 4, members):
             total = 0.0
             for i in range(n):
                 total += cost[member, i]

@@ -1,31 +1,48 @@
 """Many finite laws side by side, each drawn from in constant time by Walker's alias method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from isac_gym.engine.chance import START, slot_key, uniform
+from isac_gym.engine.chance import START, STRIDE, mix, slot_key
 from isac_gym.engine.jit import inline, kernel
+
+_BITS = 53
+_CELL = np.dtype([("keep", np.int64), ("outcomes", np.uint32, 2)])
 
 
 class Laws(NamedTuple):
     """Law j owns the equally likely cells `offsets[j]:offsets[j + 1]`.
 
-    Cell k gives `outcomes[2 * k]` with the chance `keep[k]`, and else `outcomes[2 * k + 1]`.
+    A cell gives the first of its `outcomes` with the chance `keep`, and else the second.
     """
 
-    offsets: NDArray[np.int64]
-    keep: NDArray[np.float64]
-    outcomes: NDArray[np.uint32]
+    offsets: NDArray[np.uint32]
+    cells: np.ndarray
+
+
+@inline
+def whole(key: np.uint64, position: int) -> np.int64:
+    """Return what `uniform` draws, times 2⁵³. With integers a loop vectorises."""
+    return np.int64(mix(key + np.uint64(position) * STRIDE) >> np.uint64(64 - _BITS))
+
+
+def in_units(chance: Any) -> Any:
+    """Return the number that `whole` stays below with this chance."""
+    return np.ceil(np.multiply(chance, 2.0**_BITS)).astype(np.int64)
 
 
 def laws_from(counts: np.ndarray, outcomes: np.ndarray, chances: np.ndarray) -> Laws:
     """Return the laws whose outcomes and positive chances come in runs of `counts`."""
     offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-    laws = Laws(offsets, chances * np.repeat(counts, counts), outcomes.astype(np.uint32).repeat(2))
-    _pair_up(*laws, np.empty((2, counts.max()), np.int64))
-    return laws
+    keep, pairs = chances * np.repeat(counts, counts), outcomes.astype(np.uint32).repeat(2)
+    _pair_up(offsets, keep, pairs, np.empty((2, counts.max()), np.int64))
+    cells = np.empty(len(keep), _CELL)
+    cells["keep"], cells["outcomes"] = in_units(keep), pairs.reshape(-1, 2)
+    return Laws(offsets.astype(np.uint32), cells)
 
 
 def dense_laws(rows: list[np.ndarray]) -> Laws:
@@ -60,35 +77,46 @@ def _pair_up(offsets: np.ndarray, keep: np.ndarray, outcomes: np.ndarray, work: 
                 short -= 1
 
 
-@inline
-def pick_cell(offsets: np.ndarray, law: np.uint64, luck: float) -> tuple[np.uint64, float]:
-    """Return a law's cell for `luck` in [0, 1), and what is left of the luck, in [0, 1) too."""
-    first = offsets[law]  # Unsigned indices spare numba's wrapping.
-    scaled = luck * (offsets[law + np.uint64(1)] - first)
-    whole = np.int64(scaled)
-    return np.uint64(first + whole), float(scaled - whole)
+@intrinsic
+def _split_product(context: Any, luck: Any, count: Any) -> Any:
+    """Return the quotient and the remainder of luck · count by 2⁵³, without overflow."""
+
+    def generate(context: Any, builder: Any, signature: Any, parts: Any) -> Any:
+        word = parts[0].type
+        wide = type(word)(128)
+        product = builder.mul(*(builder.zext(part, wide) for part in parts))
+        halves = builder.lshr(product, wide(_BITS)), builder.and_(product, wide(2**_BITS - 1))
+        words = [builder.trunc(half, word) for half in halves]
+        return context.make_tuple(builder, signature.return_type, words)
+
+    return types.Tuple((types.uint64, types.int64))(types.int64, types.uint64), generate
 
 
 @inline
-def outcome(keep: np.ndarray, outcomes: np.ndarray, cell: np.uint64, luck: float) -> np.uint32:
+def pick_cell(offsets: np.ndarray, law: np.uint64, luck: int) -> tuple[np.uint64, int]:
+    """Return a law's cell for a draw of `whole`, and what is left of it, in the same range."""
+    first = np.uint64(offsets[law])  # Unsigned indices spare numba's wrapping.
+    place, left = _split_product(luck, offsets[law + np.uint64(1)] - first)
+    return first + place, left
+
+
+@inline
+def outcome(cells: np.ndarray, cell: np.uint64, luck: int) -> np.uint32:
     """Return one of a cell's two outcomes."""
-    return outcomes[cell + cell + np.uint64(luck >= keep[cell])]
+    return cells[cell].outcomes[np.uint64(luck >= cells[cell].keep)]
 
 
 @inline
-def draw(
-    offsets: np.ndarray, keep: np.ndarray, outcomes: np.ndarray, law: np.uint64, luck: float
-) -> np.uint32:
-    """Return the outcome of a law for `luck` in [0, 1)."""
+def draw(offsets: np.ndarray, cells: np.ndarray, law: np.uint64, luck: int) -> np.uint32:
+    """Return the outcome of a law for a draw of `whole`."""
     cell, left = pick_cell(offsets, law, luck)
-    return outcome(keep, outcomes, cell, left)
+    return outcome(cells, cell, left)
 
 
 @kernel
 def draw_starts(
     offsets: np.ndarray,
-    keep: np.ndarray,
-    outcomes: np.ndarray,
+    cells: np.ndarray,
     kinds: np.ndarray,
     stream: np.ndarray,
     members: np.ndarray,
@@ -99,4 +127,4 @@ def draw_starts(
         key, block = slot_key(stream[member], START), member if len(kinds) > 1 else 0
         for i in range(drawn.shape[1]):
             law = np.uint64(kinds[block, i])
-            drawn[member, i] = draw(offsets, keep, outcomes, law, uniform(key, i))
+            drawn[member, i] = draw(offsets, cells, law, whole(key, i))

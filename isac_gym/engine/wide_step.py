@@ -6,52 +6,45 @@ from typing import Any
 import numpy as np
 
 from isac_gym.engine.chance import ARRIVALS, LINKS
-from isac_gym.engine.flat import RUN, UNIT, draw_whole, flat_for_all, mean_rewards, source_keys
+from isac_gym.engine.flat import RUN, mean_rewards, repeated, source_keys
 from isac_gym.engine.jit import inline, lean_kernel
-from isac_gym.engine.laws import dense_laws, draw
+from isac_gym.engine.laws import dense_laws, draw, in_units, whole
 from isac_gym.model.age_table import STEADY_LINK, success_chances
 from isac_gym.model.dynamics import AGE_LIMIT, IDLE, advance, slot_cost
 from isac_gym.scenario import Source
 
-# A source of one kind, with its link in one state. The first three are chances in units of `UNIT`.
-# A link of over two states draws from its law, and its `to_first_state` is negative. Penalties lie
-# in a table that all kinds share. With none, `before_penalties` is negative.
-_CASE = np.dtype(
-    [
-        ("success", np.int64, IDLE + 1),
-        ("arrival", np.int64),
-        ("to_first_state", np.int64),
-        ("cost", np.float64, IDLE + 1),
-        ("weight", np.float64),
-        ("before_penalties", np.int32),
-        ("cap", np.int32),
-    ],
-    align=True,
-)
+# A source of one kind in one mode, with its link in one state. Chances are in the units of `whole`.
+_CASE = np.dtype([("success", np.int64), ("weight", float), ("cost", float), ("padding", float)])
+_MODES = IDLE + 1
+_NO_CAP = 2**40
 
 
 def wide_constants(sources: Sequence[Source], kinds: np.ndarray, members: int) -> tuple[Any, ...]:
-    """Return the first arguments of `step_wide`."""
+    """Return the first arguments of `step_wide`.
+
+    Each source has three places: its first link state among all kinds', the entry before its
+    penalties (-1 with none), and its cap. It has three chances too: of an arrival, and of a move to
+    the link's first state from each of two. Those are negative for a link of more states.
+    """
     cases: list[Any] = []
-    penalties, firsts, transitions = [0.0], [], []
+    penalties, places, chances = [0.0], [], []
+    transitions: list[np.ndarray] = []
     for source in sources:
         link, values = source.link or STEADY_LINK, source.penalty
         before = len(penalties) - 1 if isinstance(values, tuple) else -1
         penalties += values if isinstance(values, tuple) else ()
-        rest = (*source.cost, 0.0), source.weight, before, source.max_age or AGE_LIMIT
-        firsts.append(len(cases))
-        for wins, law in zip(success_chances(source.success, link), link.transition, strict=True):
-            to_first = -1.0 if len(law) > 2 else law[0] if any(law[1:]) else 1.0
-            cases.append((*map(_in_units, (wins, source.arrival, to_first)), *rest))
-            transitions.append(np.array(law))
-    first_cases = flat_for_all(np.array(firsts, np.uint32)[kinds], members)
+        places.append((len(transitions), before, source.max_age or AGE_LIMIT))
+        back = [-1.0 if len(law) > 2 else law[0] if any(law[1:]) else 1 for law in link.transition]
+        chances.append((source.arrival, back[0], back[-1]))
+        transitions += map(np.array, link.transition)
+        for wins in in_units(success_chances(source.success, link)).tolist():
+            prices = zip(wins, (*source.cost, 0.0), strict=True)
+            cases += [(win, source.weight, price, 0.0) for win, price in prices]
+    row = repeated(kinds, members)
+    own = np.array(places, np.int32).T.take(row, axis=1), in_units(chances).T.take(row, axis=1)
     tables = np.array(cases, _CASE), np.array(penalties), *dense_laws(transitions)
-    scratch = np.empty((3, RUN), np.int64), np.empty((2, RUN), np.int32)
-    return first_cases, max(map(len, transitions)) > 2, *tables, *scratch
-
-
-def _in_units(chance: Any) -> Any:
-    return np.ceil(np.divide(chance, UNIT)).astype(np.int64)
+    scratch = np.empty(RUN, np.int64), np.empty((3, RUN), np.int32)
+    return kinds.size, max(map(len, transitions)) > 2, *own, *tables, *scratch
 
 
 @inline
@@ -74,13 +67,14 @@ def _show(state: np.ndarray, run: slice, shown: np.ndarray) -> None:
 
 @lean_kernel
 def step_wide(
-    first_cases: np.ndarray,
+    period: int,
     many_states: bool,
+    places: np.ndarray,
+    chances: np.ndarray,
     cases: np.ndarray,
     penalties: np.ndarray,
     offsets: np.ndarray,
-    keep: np.ndarray,
-    outcomes: np.ndarray,
+    cells: np.ndarray,
     luck: np.ndarray,
     scratch: np.ndarray,
     links: np.ndarray,
@@ -95,35 +89,50 @@ def step_wide(
     """Step each member. The number of parts in `state` says what is shown of the links."""
     parts, size = len(state), modes.size
     flat, shown = state.reshape((parts, size)), observation.reshape(size * parts)
-    keys, arrived, caps = source_keys(stream, cost), scratch[0], scratch[1]
+    keys, all_links = source_keys(stream, cost), links.reshape(size)
+    all_modes, all_won, all_paid = modes.reshape(size), success.reshape(size), cost.reshape(size)
+    arrived, case_of, penalty_of = scratch[0], scratch[1], scratch[2]
     for start in range(0, size, RUN):
-        run = slice(start, min(start + RUN, size))
-        first, mode, link = first_cases[run], modes.reshape(size)[run], links.reshape(size)[run]
+        count = min(RUN, size - start)
+        run, own = slice(start, start + count), slice(start % period, start % period + count)
+        key, mode, link, won, paid = (
+            keys[run],
+            all_modes[run],
+            all_links[run],
+            all_won[run],
+            all_paid[run],
+        )
         monitor, station = flat[0][run], flat[1][run]
-        won, paid = success.reshape(size)[run], cost.reshape(size)[run]
-        draw_whole(keys[run], 0, luck[0])
-        draw_whole(keys[run], ARRIVALS, luck[1])
-        draw_whole(keys[run], LINKS, luck[2])
-        for i in range(first.size):
-            case, chosen = cases[np.uint64(first[i]) + np.uint32(link[i])], np.uint8(mode[i])
-            won[i] = luck[0, i] < case.success[chosen]
-            arrived[i] = luck[1, i] < case.arrival
-            penalty = float(monitor[i])
-            if case.before_penalties >= 0:
-                penalty = penalties[np.uint64(case.before_penalties + monitor[i])]
-            paid[i], caps[i] = slot_cost(penalty, case.weight, case.cost[chosen]), case.cap
-            if case.to_first_state >= 0:
-                link[i] = luck[2, i] >= case.to_first_state
-        for i in range(first.size if many_states else 0):
-            law = np.uint64(first[i]) + np.uint32(link[i])
-            if cases[law].to_first_state < 0:
-                link[i] = draw(offsets, keep, outcomes, law, luck[2, i] * UNIT)
-        for i in range(first.size):
-            achieved = mode[i] | IDLE * (not won[i])  # A branch on luck would be mispredicted.
-            monitor[i], station[i] = advance(monitor[i], station[i], achieved, caps[i], arrived[i])
+        first, before, cap = places[0][own], places[1][own], places[2][own]
+        arrival, from_first, from_second = chances[0][own], chances[1][own], chances[2][own]
+        for i in range(count):
+            case_of[i] = (first[i] + link[i]) * _MODES + mode[i]
+        for i in range(count):
+            place = before[i] + monitor[i]
+            penalty_of[i] = place if before[i] >= 0 else 0
+        for i in range(count):
+            one, other = from_first[i], from_second[i]
+            luck[i], arrived[i] = whole(key[i], 0), whole(key[i], ARRIVALS) < arrival[i]
+            link[i] = whole(key[i], LINKS) >= (other if link[i] else one)
+        for i in range(count if many_states else 0):
+            if from_first[i] < 0:
+                law = np.uint64(case_of[i] // _MODES)
+                link[i] = draw(offsets, cells, law, whole(key[i], LINKS))
+        # These two loops look values up and do not vectorise, so they do nothing else.
+        for i in range(count):
+            case, entry = cases[np.uint32(case_of[i])], np.uint32(penalty_of[i])
+            penalty = penalties[entry] if entry else float(monitor[i])
+            paid[i] = slot_cost(penalty, case.weight, case.cost)
+        for i in range(count):
+            won[i] = luck[i] < cases[np.uint32(case_of[i])].success
+        for i in range(count):
+            achieved = np.int32(mode[i] | IDLE * (not won[i]))  # With no branch on luck.
+            # To clip afterwards keeps the loop in 32 bits, which is twice as fast.
+            ages = advance(monitor[i], station[i], achieved, _NO_CAP, arrived[i])
+            monitor[i], station[i] = min(np.int32(ages[0]), cap[i]), min(np.int32(ages[1]), cap[i])
         if parts == 4:
             last_mode, last_success = flat[2][run], flat[3][run]
-            for i in range(first.size):
+            for i in range(count):
                 last_mode[i], last_success[i] = mode[i], won[i]
         _show(flat, run, shown[start * parts :])
     mean_rewards(cost, reward)
