@@ -3,7 +3,7 @@ import re
 import pytest
 
 from isac_cli.main import cli
-from isac_gym import TASKS, load_scenario
+from isac_gym import SUITES, load_scenario
 from samples import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -50,8 +50,12 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manual_lists_every_task():
-    text = (ROOT / "docs/benchmark.md").read_text("utf-8")
-    assert all(name in text and task.env_id in text for name, task in TASKS.items())
+    text = (ROOT / "docs/tasks.md").read_text("utf-8")
+    challenges = dict(re.findall(r"^\| ([a-z ]+) \|[^|]*\| (`.*) \|$", text, re.M))
+    for name, task in SUITES["isac-suite-v1"].items():
+        size = f"{task.scenario.n_sources:,} | {task.scenario.budget:,}"
+        assert f"| `{name}` | `{task.env_id}` | {size} |" in text
+        assert task.challenges == tuple(k for k, held in challenges.items() if f"`{name}`" in held)
 
 
 @pytest.mark.slow
