@@ -15,6 +15,7 @@ from isac_agents import load_agent, load_results, run_benchmark
 from isac_agents.benchmark.aggregate import interquartile_mean
 from isac_baselines import evaluate, paired_difference, reference
 from isac_gym import Scenario, save_scenario
+from kinds import KINDS
 from samples import ROOT, TINY
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:nearly all of the 20 episodes")]
@@ -190,6 +191,11 @@ def test_dask_gives_the_same_results_even_after_a_kill(home, scheduler, tmp_path
         scenario, home / "object", references=[], policies={"mine": rule}, scheduler=scheduler
     )
     assert [row["cost"] for row in results.tables["results"]] == [evaluate(rule, scenario).cost] * 3
+
+    hidden, options = KINDS["hidden"], {"references": ["uniform"], "seeds": 1, "episodes": 20}
+    results = run_benchmark({"wider": hidden}, home / "wider", scheduler=scheduler, **options)
+    assert results.tables["results"][0]["cost"] == evaluate("uniform", hidden, episodes=20).cost
+    assert len(results.link_episodes["wider"]["uniform"]["mode"]) == 150
 
 
 def test_a_failed_job_is_reported_and_loses_no_other(home, tmp_path):

@@ -12,6 +12,7 @@ import torch
 
 import plain
 from isac_agents import AGENT_NAMES, default_settings, load_agent, train
+from isac_agents.learners import callback
 from isac_baselines import evaluate, reference
 from isac_gym import Scenario, load_scenario
 from samples import ROOT, SINGLE, TINY, python
@@ -190,8 +191,8 @@ def test_every_tuned_table_is_one_that_applies():
 
 @each_agent
 def test_a_pickle_or_a_copy_acts_alike_and_is_about_as_large_as_the_weights(name, tmp_path):
-    early = {"learning_starts": 0} if name == "dqn" else {}
-    trained = train(TINY, name, out=tmp_path, curve=False, **QUICK, **early)
+    early = {"learning_starts": 0, "steps": 8000} if name == "dqn" else {}
+    trained = train(TINY, name, out=tmp_path, curve=False, **QUICK | early)
     weights = next(tmp_path.glob("weights-*")).stat().st_size
     expected = trained.predict(AGES)[0]
     assert len(np.unique(expected, axis=0)) > 1
@@ -214,11 +215,17 @@ def test_a_pickled_ranker_keeps_the_scenario_that_it_was_moved_to(ranker):
     assert len(pickle.dumps(ranker.model)) < 1e6
 
 
-def test_a_curve_takes_the_estimator_that_it_is_given():
-    regret, plain = (
-        train(TINY.resized(12, 4), "ranker", 1000, segments=1, estimator=each).curve[-1]
-        for each in ("auto", "plain")
-    )
-    # With a fifth of the episodes, the plain interval would be √5 times as wide.
-    assert 0 < regret.half_width < 1.5 * plain.half_width != 1.5 * regret.half_width
-    assert abs(regret.cost - plain.cost) < regret.half_width + plain.half_width
+@pytest.mark.parametrize(("given", "used"), [("auto", "regret"), ("plain", "plain")])
+def test_a_curve_takes_the_estimator_that_it_is_given(given, used, monkeypatch):
+    results, scenario = [], TINY.resized(12, 4)
+
+    def noted(*arguments):
+        results.append(evaluate(*arguments))
+        return results[-1]
+
+    monkeypatch.setattr(callback, "evaluate", noted)
+    agent = train(scenario, "ranker", 1000, segments=1, estimator=given)
+    assert [each.estimator for each in results] == [used] * 2
+    assert [point[2:4] for point in agent.curve] == [(r.cost, r.half_width) for r in results]
+    last, final = agent.curve[-1], evaluate(agent, scenario, episodes=500)
+    assert abs(last.cost - final.cost) < last.half_width + final.half_width + 1e-3

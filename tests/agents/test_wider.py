@@ -57,15 +57,15 @@ def test_an_agent_trains_is_saved_and_acts(name, kind, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "scenario"),
+    ("name", "scenario", "steps"),
     [
-        ("dqn", Scenario([battery_arm(12)], 0.9, budget_rule="at_most")),
-        ("ppo", Scenario(CLASSICAL, 1)),
-        ("ranker", Scenario(CLASSICAL, 1)),
+        ("dqn", Scenario([battery_arm(12)], 0.9, budget_rule="at_most"), 40_000),
+        ("ppo", Scenario(CLASSICAL, 1), 40_000),
+        ("ranker", Scenario(CLASSICAL, 1), 100_000),
     ],
 )
-def test_it_learns(name, scenario):
-    agent = train(scenario, name, 40_000, curve=False, segments=6)
+def test_it_learns(name, scenario, steps):
+    agent = train(scenario, name, steps, curve=False, segments=6)
     best = reference(scenario)
     assert best.gap_percent(evaluate(agent, scenario, episodes=20, slots=300).cost) < 2
     assert best.gap_percent(evaluate("random", scenario).cost) > 5

@@ -77,6 +77,7 @@ def standings(results: Results) -> Iterator[Standings]:
                 idle.append(row | {"what": "a solver's modes"})
             else:
                 rows.append(row | {"what": what})
+        idle.sort(key=lambda row: _SCHEDULES.index(row["policy"]))
         rows.sort(key=lambda row: row["policy"] != "optimal")  # Rounding must not unseat it.
         best = {"optimal": "optimum", "lower_bound": "lower bound"}.get(first[task]["reference"])
         rule = "at most " if scenario["budget_rule"] == "at_most" else ""
