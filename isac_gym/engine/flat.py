@@ -7,6 +7,8 @@ from isac_gym.engine.jit import inline
 
 # The row is stepped in runs that fit the fastest cache, by a simple loop for each part of the work.
 RUN = 512
+# To advance with no cap and clip afterwards keeps a loop in 32 bits, which is twice as fast.
+NO_CAP = 2**40
 
 
 def repeated(kinds: np.ndarray, members: int) -> np.ndarray:

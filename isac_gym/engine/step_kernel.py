@@ -1,15 +1,19 @@
 """One slot of a batch of the paper's sources. These loops are written to vectorise."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from isac_gym.engine.chance import LUCK, STRIDE, slot_key, uniform
-from isac_gym.engine.jit import inline, kernel
+from isac_gym.engine.chance import LUCK, STRIDE, slot_key
+from isac_gym.engine.flat import NO_CAP, mean_rewards
+from isac_gym.engine.jit import inline, lean_kernel
+from isac_gym.engine.laws import in_units, whole
 from isac_gym.model.dynamics import AGE_LIMIT, COMM, IDLE, JOINT, SENSE, advance, slot_cost
 from isac_gym.scenario import Source
 
-# The rows of a parameter block: three success probabilities, three costs, then the weight.
+# The rows of a parameter block: three chances of success, three costs, then the weight. The
+# chances are integers in the units of `whole`, so that one array serves: a call pays for each.
 COST_ROW, WEIGHT_ROW = 3, 6
 
 
@@ -20,17 +24,18 @@ def plain_constants(
     if kinds.shape[1] == 1:  # The members are seen as the sources of one row.
         kinds = np.resize(kinds, (1, members))
     parameters = np.array([(*source.success, *source.cost, source.weight) for source in sources])
+    parameters.view(np.int64)[:, :COST_ROW] = in_units(parameters[:, :COST_ROW])
     caps = np.array([source.max_age or AGE_LIMIT for source in sources], np.int32)
     return np.ascontiguousarray(parameters[kinds].transpose(0, 2, 1)), caps[kinds]
 
 
 @inline
-def _of_mode(parameters: np.ndarray, block: int, row: int, i: int, mode: int) -> float:
+def _of_mode(parameters: np.ndarray, block: int, row: int, i: int, mode: int) -> Any:
     # Loading all three and selecting vectorises; indexing by the mode would need a gather.
     sense = parameters[block, row + SENSE, i]
     comm = parameters[block, row + COMM, i]
     joint = parameters[block, row + JOINT, i]
-    value = sense if mode == SENSE else 0.0
+    value = sense if mode == SENSE else 0
     value = comm if mode == COMM else value
     return joint if mode == JOINT else value
 
@@ -47,24 +52,24 @@ def _move_row(
     cost: np.ndarray,
     success: np.ndarray,
 ) -> None:
-    block = row if len(caps) > 1 else 0
+    block, chances = row if len(caps) > 1 else 0, parameters.view(np.int64)
     for i in range(luck.size):
         mode = modes[row, i]
-        success[row, i] = luck[i] < _of_mode(parameters, block, 0, i, mode)
+        success[row, i] = luck[i] < _of_mode(chances, block, 0, i, mode)
     for i in range(luck.size):
         mode_cost = _of_mode(parameters, block, COST_ROW, i, modes[row, i])
         cost[row, i] = slot_cost(ages[0, row, i], parameters[block, WEIGHT_ROW, i], mode_cost)
     for i in range(luck.size):
         mode = modes[row, i]
-        achieved = mode if success[row, i] else IDLE
-        monitor, station = advance(ages[0, row, i], ages[1, row, i], achieved, caps[block, i])
-        ages[0, row, i], ages[1, row, i] = monitor, station
+        achieved, cap = np.int32(mode if success[row, i] else IDLE), caps[block, i]
+        monitor, station = advance(ages[0, row, i], ages[1, row, i], achieved, NO_CAP)
+        ages[0, row, i], ages[1, row, i] = min(np.int32(monitor), cap), min(np.int32(station), cap)
     for i in range(luck.size):
         observation[row, 2 * i] = ages[0, row, i]
         observation[row, 2 * i + 1] = ages[1, row, i]
 
 
-@kernel
+@lean_kernel
 def step_sources(
     parameters: np.ndarray,
     caps: np.ndarray,
@@ -78,20 +83,17 @@ def step_sources(
 ) -> None:
     """Step each member, vectorised along its sources."""
     members, n = modes.shape
-    luck = np.empty(n)
     for member in range(members):
-        key = slot_key(stream[member], LUCK)
+        # The costs' array holds the luck until they are known.
+        key, luck = slot_key(stream[member], LUCK), cost[member].view(np.int64)
         stream[member] += STRIDE
         for i in range(n):
-            luck[i] = uniform(key, i)
+            luck[i] = whole(key, i)
         _move_row(member, luck, parameters, caps, ages, modes, observation, cost, success)
-        total = 0.0
-        for i in range(n):
-            total += cost[member, i]
-        reward[member] = -total / n
+    mean_rewards(cost, reward)
 
 
-@kernel
+@lean_kernel
 def step_members(
     parameters: np.ndarray,
     caps: np.ndarray,
@@ -104,15 +106,15 @@ def step_members(
     success: np.ndarray,
 ) -> None:
     """Step members of one source each, as a single row that is vectorised along the members."""
-    members = stream.size
+    members, luck = stream.size, reward.view(np.int64)
     for member in range(members):
         # The rewards' array holds the luck until the costs are known.
-        reward[member] = uniform(slot_key(stream[member], LUCK), 0)
+        luck[member] = whole(slot_key(stream[member], LUCK), 0)
         stream[member] += STRIDE
     row = (1, members)
     _move_row(
         0,
-        reward,
+        luck,
         parameters,
         caps,
         ages.reshape((2, 1, members)),
@@ -121,6 +123,4 @@ def step_members(
         cost.reshape(row),
         success.reshape(row),
     )
-    flat_cost = cost.reshape(members)
-    for member in range(members):
-        reward[member] = -flat_cost[member]
+    mean_rewards(cost, reward)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from isac_gym.engine.chance import ARRIVALS, LINKS
-from isac_gym.engine.flat import RUN, mean_rewards, repeated, source_keys
+from isac_gym.engine.flat import NO_CAP, RUN, mean_rewards, repeated, source_keys
 from isac_gym.engine.jit import inline, lean_kernel
 from isac_gym.engine.laws import dense_laws, draw, in_units, whole
 from isac_gym.model.age_table import STEADY_LINK, success_chances
@@ -16,7 +16,6 @@ from isac_gym.scenario import Source
 # A source of one kind in one mode, with its link in one state. Chances are in the units of `whole`.
 _CASE = np.dtype([("success", np.int64), ("weight", float), ("cost", float), ("padding", float)])
 _MODES = IDLE + 1
-_NO_CAP = 2**40
 
 
 def wide_constants(sources: Sequence[Source], kinds: np.ndarray, members: int) -> tuple[Any, ...]:
@@ -127,8 +126,7 @@ def step_wide(
             won[i] = luck[i] < cases[np.uint32(case_of[i])].success
         for i in range(count):
             achieved = np.int32(mode[i] | IDLE * (not won[i]))  # With no branch on luck.
-            # To clip afterwards keeps the loop in 32 bits, which is twice as fast.
-            ages = advance(monitor[i], station[i], achieved, _NO_CAP, arrived[i])
+            ages = advance(monitor[i], station[i], achieved, NO_CAP, arrived[i])
             monitor[i], station[i] = min(np.int32(ages[0]), cap[i]), min(np.int32(ages[1]), cap[i])
         if parts == 4:
             last_mode, last_success = flat[2][run], flat[3][run]
