@@ -11,6 +11,7 @@ from speed import environments, precision, scale, solvers
 PARTS = {
     "steps": environments.steps,
     "wider": environments.wider_steps,
+    "kernels": environments.special_step,
     "start": environments.start_up,
     "training": environments.share_of_training,
     "solve": solvers.single_source,

@@ -85,6 +85,21 @@ def wider_steps() -> Table:
             yield name, batch, duration(ours), duration(theirs), f"{theirs / ours:.1f}"
 
 
+def special_step() -> Table:
+    """The paper's model on its own kernel, and with the penalty m on the general one."""
+    yield "batch", "a source-step", "on the general kernel", "times as fast"
+    count = 402
+    for env_id, members, keywords in ((SINGLE, 4096, {}), (MULTI, 256, {"n_sources": 100})):
+        n = keywords.get("n_sources", 1)
+        both = (gym.make_vec(env_id, members, penalty=each, **keywords) for each in (None, float))
+        own, general = (
+            seconds / (count * members * n)
+            for seconds in best_times(*(_stepper(envs, count) for envs in both))
+        )
+        batch = f"{members} members, N = {n}"
+        yield batch, duration(own), duration(general), f"{general / own:.1f}"
+
+
 def start_up() -> Table:
     """A new process that imports, makes and takes one step."""
     yield "environment", "start to first step", "more than CartPole"

@@ -93,13 +93,25 @@ def whittle_table() -> Table:
         yield name, states, duration(ours), duration(theirs), f"{theirs / ours:.0f}"
 
 
+def _optimum(scenario: Scenario) -> float:
+    joint_optimum.cache_clear()
+    return evaluate("optimal", scenario).cost
+
+
 def special_paths() -> Table:
     """The paper's model by its own kernels, and as an arm by those for any table."""
-    yield "solver, A = 50, γ = 0.85", "as a `Source`", "as an `Arm`", "times as fast"
+    yield "solver", "as a `Source`", "as an `Arm`", "times as fast"
     source = _paper_source(50)
     for solver in (solve, whittle_index):
         own, general = best_times(*(partial(solver, each, 0.85) for each in (source, source.arm())))
-        yield f"`{solver.__name__}`", duration(own), duration(general), f"{general / own:.1f}"
+        name = f"`{solver.__name__}`, A = 50, γ = 0.85"
+        yield name, duration(own), duration(general), f"{general / own:.1f}"
+    small = load_scenario("paper-small")
+    sources = [replace(each, max_age=7) for each in small.sources]
+    both = (replace(small, sources=each) for each in (sources, [s.arm() for s in sources]))
+    own, general = best_times(*(partial(_optimum, each) for each in both), repeats=3)
+    name = "the centralised optimum of `paper-small` at A = 7"
+    yield name, duration(own), duration(general), f"{general / own:.1f}"
 
 
 def _numpy_optimum(scenario: Scenario) -> float:
@@ -137,15 +149,10 @@ def centralised_optimum() -> Table:
     """The optimum of `paper-small`."""
     yield "problem", "ours", "plain NumPy", "times as fast"
     scenario = load_scenario("paper-small")
-
-    def solve_afresh() -> float:
-        joint_optimum.cache_clear()
-        return evaluate("optimal", scenario).cost
-
-    (ours,) = best_times(solve_afresh, repeats=3)
+    (ours,) = best_times(partial(_optimum, scenario), repeats=3)
     started = time.perf_counter()
     cost = _numpy_optimum(scenario)
     theirs = time.perf_counter() - started
-    if abs(cost - solve_afresh()) > _ACCURACY:
+    if abs(cost - _optimum(scenario)) > _ACCURACY:
         raise ArithmeticError("the solvers disagree")
     yield "`paper-small`", duration(ours), duration(theirs), f"{theirs / ours:.0f}"
