@@ -130,6 +130,7 @@ class _Walk:
             self.tried.append(waiting.pop())
             state = states[self.tried[-1]]
             for mode in range(len(modes)):
+                dropped = 0
                 try:
                     for outcome in islice(moves(state, mode), MAX_RULE_MOVES + 1):
                         try:
@@ -137,6 +138,9 @@ class _Walk:
                             if not chance > 0:
                                 if not chance >= -ROUNDING:
                                     raise _Fault(_bad_chance(chance))
+                                dropped += 1  # An endless tail underflows to zeros.
+                                if dropped > MAX_RULE_STATES:
+                                    raise _TooMany(f"{MAX_RULE_STATES:,} moves of chance 0")
                                 continue
                             chances.append(chance)
                             number = numbers.get(after)

@@ -1,5 +1,6 @@
 """Building an `Arm`, a `Link` and a wider `Source`, and what is refused."""
 
+import itertools
 import math
 import pickle
 from dataclasses import FrozenInstanceError, replace
@@ -115,6 +116,11 @@ def test_a_rule_that_never_closes_is_refused_in_two_calls_a_state():
     with pytest.raises(ValueError, match=r"limit of 1,048,576 states.*cap each field"):
         ruled(moves, start=(1, 1))
     assert calls <= 2 * 2**20
+
+
+def test_a_law_with_an_endless_tail_is_refused():
+    with pytest.raises(ValueError, match=r"moves of chance 0 at state 0, mode 0.*cap each field"):
+        ruled(lambda s, u: ((0.5**k, k) for k in itertools.count(1)))
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,20 @@ def test_it_equals_separate_environments_across_episode_ends(
             assert_same(*(env.reset(options={"reset_mask": mask}) for env in (ours, theirs)))
 
 
+@pytest.mark.parametrize("kind", ["observed", "hidden", "matrices"])
+@pytest.mark.parametrize("alike", [True, False])
+def test_a_batch_longer_than_a_kernels_run_equals_separate_environments(kind, alike):
+    scenario = replace(KINDS[kind], sources=(KINDS[kind].sources * 51)[:151], budget=40)
+    scenarios = [scenario] * 9 if alike else turned(scenario) * 3
+    ours = gym.make_vec(MULTI, 9, scenario=scenario if alike else scenarios)
+    makers = [lambda each=each: gym.make(MULTI, scenario=each) for each in scenarios]
+    theirs = SyncVectorEnv(makers, observation_mode="different")
+    assert_same(ours.reset(seed=7), theirs.reset(seed=7))
+    ours.action_space.seed(0)
+    for actions in (ours.action_space.sample() for _ in range(6)):
+        assert_same(ours.step(actions), theirs.step(actions))
+
+
 @pytest.mark.parametrize("autoreset", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 @pytest.mark.parametrize(
     ("env_id", "scenario"), [(SINGLE, "paper-single"), (MULTI, KINDS["hidden"])]
