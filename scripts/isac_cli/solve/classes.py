@@ -19,6 +19,8 @@ from isac_baselines.interface import KEPT_CAP, capped
 from isac_gym import Arm, Scenario
 from isac_gym.interface import TooLargeError
 
+_LEAST_INDEX_CAP = 50
+
 
 class Solved(NamedTuple):
     """What is known of one class. With a hidden link, the tables are for that link observed.
@@ -51,7 +53,9 @@ def solve_class(source: Any, members: int, scenario: Scenario) -> Solved:
         bound = lower_bound(Scenario([source], gamma))
     uncapped = scenario.has_ages and source.max_age is None
     best = solve(seen if uncapped else capped(seen, gamma, 1e-8), gamma, idle=idle)
-    finite, whittle, no_index = capped(seen, gamma, 1e-8, KEPT_CAP), None, None
+    # The index's time grows as the square of the states, so a link lowers a cap that we choose.
+    most = max(KEPT_CAP // source.link_states, _LEAST_INDEX_CAP) if uncapped else KEPT_CAP
+    finite, whittle, no_index = capped(seen, gamma, 1e-8, most), None, None
     try:
         whittle = whittle_index(finite, gamma)
     except TooLargeError as error:
@@ -75,7 +79,7 @@ def _lists(solved: Solved, table: np.ndarray) -> list[Any]:
         lists = table.tolist()
     else:
         lists = [[None, *table[m, 1 : m + 1].tolist()] if m else [] for m in range(len(table))]
-    return _plain(lists) if np.isinf(table).any() else lists  # type: ignore[no-any-return]
+    return _plain(lists) if np.isinf(table).any() else lists
 
 
 def _tables(solved: Solved) -> dict[str, Any]:
