@@ -89,8 +89,8 @@ def special_step() -> Table:
     """The paper's model on its own kernel, and with the penalty m on the general one."""
     yield "batch", "a source-step", "on the general kernel", "times as fast"
     count = 402
-    for env_id, members, keywords in ((SINGLE, 4096, {}), (MULTI, 256, {"n_sources": 100})):
-        n = keywords.get("n_sources", 1)
+    for env_id, members, n in ((SINGLE, 4096, 1), (MULTI, 256, 100)):
+        keywords: dict[str, Any] = {"n_sources": n} if n > 1 else {}
         both = (gym.make_vec(env_id, members, penalty=each, **keywords) for each in (None, float))
         own, general = (
             seconds / (count * members * n)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from isac_baselines.chains.chain import System, approach, mean_after, policy_chain
-from isac_baselines.chains.cut import find_order, is_dense
+from isac_baselines.chains.cut import Order, find_order, is_dense
 from isac_baselines.chains.dense import Dense
 from isac_baselines.chains.elimination import Elimination
 from isac_baselines.chains.krylov import Krylov, SlowChainError
@@ -74,6 +74,21 @@ def _improve(
             changes += 1
         value[row] = own
     return changes
+
+
+@kernel
+def _rough_rounds(
+    table: Table, order: Order, rows: np.ndarray, gamma: float, price: float, choices: int
+) -> np.ndarray:
+    """One kernel runs them all: to hand a chain to Python and back costs as much as a sweep."""
+    policy, value = np.zeros(len(rows), np.int8), np.zeros(len(rows))
+    _improve(table, rows, gamma, price, choices, policy, value)
+    for _ in range(_ROUGH_ROUNDS):
+        chain = policy_chain(table, order, gamma, policy)
+        approach(chain, _paid(table.costs, policy, price), value, np.int64(_ROUGH_SWEEPS))
+        if not _improve(table, rows, gamma, price, choices, policy, value):
+            break
+    return policy
 
 
 class Solver:
@@ -174,15 +189,7 @@ class Solver:
             for _ in range(2):
                 q = costs + gamma * expected(table, q.min(axis=1))[:, :choices]
             return q.argmin(axis=1).astype(np.int8)
-        policy, value = np.zeros(table.n_rows, np.int8), np.zeros(table.n_rows)
-        problem = table, self._sweep, gamma, price, choices
-        _improve(*problem, policy, value)
-        for _ in range(_ROUGH_ROUNDS):
-            chain = policy_chain(table, self.order, gamma, policy)
-            approach(chain, _paid(table.costs, policy, price), value, _ROUGH_SWEEPS)
-            if not _improve(*problem, policy, value):
-                break
-        return policy
+        return _rough_rounds(table, self.order, self._sweep, gamma, price, choices)
 
     def _discounted(
         self, gamma: float, price: float, choices: int, policy: np.ndarray | None
