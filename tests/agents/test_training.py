@@ -166,6 +166,7 @@ def test_bad_settings(arguments, message):
         ("paper-indexable", (400_000, "scores"), 20_000, (200_000, 64)),
         ("mixed-10", (400_000, "scores"), 100_000, (400_000, 64)),
         ("thrifty-10", (400_000, "discrete"), 300_000, (400_000, 64)),
+        ("bursts-10", (400_000, "scores"), 20_000, (400_000, 64)),
         ("mixed-100", (200_000, "scores"), None, (50_000, 8)),
         ("thrifty-100", (200_000, "scores"), None, (100_000, 8)),
         ("thrifty-1000", (20_000, "scores"), None, (8_000, 1)),

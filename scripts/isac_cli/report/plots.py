@@ -76,7 +76,7 @@ def gap_plot(tasks: Sequence[Standings], curves: list[Row]) -> Figure:
         for task in tasks
     ]
     heights = [max(2.6, 1.1 + 0.26 * len(rows)) for rows in shown]
-    figure = Figure(figsize=(11.5 if curves else 7.5, sum(heights)), layout="constrained")
+    figure = Figure(figsize=(11.5, sum(heights)), layout="constrained")
     parts: Any = figure.subfigures(len(tasks), squeeze=False, height_ratios=heights)
     for (part,), task, rows in zip(parts, tasks, shown, strict=True):
         title = f"{_label(task.task, 40)}: {task.heading}"
