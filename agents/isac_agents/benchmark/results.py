@@ -165,7 +165,7 @@ def _evaluation(run: dict[str, Any]) -> Evaluation:
         return np.frombuffer(base64.b64decode(run[key]), "<f8") if run.get(key) else None
 
     return Evaluation(
-        *(run[key] for key in ("cost", "half_width", "method", "seed")),
+        **{key: run[key] for key in ("cost", "half_width", "method", "seed")},
         samples=unpacked("samples"),
         estimator=_estimator(run),
         regrets=unpacked("regrets"),

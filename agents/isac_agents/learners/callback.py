@@ -44,6 +44,12 @@ class CurvePoint(NamedTuple):
         """Return the point as JSON holds it."""
         return self._asdict() | {"gap_percent": finite(self.gap_percent)}
 
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "CurvePoint":
+        """Return the point that gave this `record`."""
+        point = cls(**record)
+        return point._replace(gap_percent=math.nan) if record["gap_percent"] is None else point
+
 
 class Gauge:
     """Measures the points of one learning curve, and gives each kind of warning once."""

@@ -6,7 +6,6 @@ holds one whole checkpoint at every moment. Nothing in it is a pickle of our cla
 
 import hashlib
 import io
-import math
 import os
 import warnings
 from pathlib import Path
@@ -93,12 +92,7 @@ def open_run(folder: Path, resume: bool) -> tuple[Agent, Learner]:
             record["agent"], learner, settings.as_dict(), record["seed"], record["versions"]
         )
         agent.seconds = record["seconds"]
-        agent.curve = [
-            CurvePoint(
-                **{key: math.nan if value is None else value for key, value in point.items()}
-            )
-            for point in record["curve"]
-        ]
+        agent.curve = [CurvePoint.from_record(point) for point in record["curve"]]
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = f"no entry {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"the run in {folder} cannot be read: {cause}") from None
