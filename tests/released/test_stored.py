@@ -89,6 +89,7 @@ def test_results():
     assert stored["conditions"].theorem_1
     assert isinstance(stored["error"], MemoryError)
     assert stored["benchmark"].tables["results"][0]["policy"] == "optimal"
+    assert stored["benchmark"].link_episodes == {}
 
 
 def test_a_ranker():
