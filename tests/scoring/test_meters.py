@@ -106,7 +106,7 @@ def test_episodes_end_at_a_reset_and_clear_forgets_them():
         meter.reset()
         for _ in range(steps):
             meter.step([0, 3, 3])
-    assert len(copy.deepcopy(meter).evaluation().samples) == 2
+    assert len(copy.deepcopy(meter).evaluation("plain").samples) == 2
     meter.clear()
     meter.reset()
     with pytest.raises(ValueError, match="no episode"):
