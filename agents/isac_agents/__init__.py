@@ -7,7 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from isac_agents.old_names import MOVED
-from isac_agents.settings import AGENT_NAMES, default_settings
+from isac_agents.settings import AGENT_NAMES
+from isac_agents.tuning import default_settings
 from isac_gym.interface import keep_answering, require_agents
 
 if TYPE_CHECKING:
@@ -17,13 +18,15 @@ if TYPE_CHECKING:
     from isac_agents.learners.callback import GapCallback
     from isac_agents.learners.saved_run import load_agent
     from isac_agents.learners.training import train
-    from isac_agents.learners.vec_env import make_sb3_vec_env
+    from isac_agents.views.source_view import SourceVecEnv
+    from isac_agents.views.vec_env import make_sb3_vec_env
 
 __all__ = [
     "AGENT_NAMES",
     "Agent",
     "GapCallback",
     "Results",
+    "SourceVecEnv",
     "default_settings",
     "load_agent",
     "load_results",
@@ -37,8 +40,9 @@ keep_answering(__name__, MOVED)
 _NEED_TORCH = {
     "Agent": "learners.agent",
     "GapCallback": "learners.callback",
+    "SourceVecEnv": "views.source_view",
     "load_agent": "learners.saved_run",
-    "make_sb3_vec_env": "learners.vec_env",
+    "make_sb3_vec_env": "views.vec_env",
     "train": "learners.training",
 }
 _PLAIN = {

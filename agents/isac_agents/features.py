@@ -35,25 +35,27 @@ class AgeEncoding:
     """The features of a `Source`: its ages, then one for each link state or last outcome.
 
     Attributes:
-        fields: how many numbers a source shows.
+        fields: how many numbers a source shows, with its traces.
         levels: how many link states or outcomes there are.
+        traces: how many of the numbers are traces of outcomes, which are features as they are.
     """
 
     fields: int = 2
     levels: int = 0
+    traces: int = 0
 
     @property
     def size(self) -> int:
         """The number of features."""
-        return FEATURES + self.levels
+        return FEATURES + self.levels + self.traces
 
     def __call__(self, shown: torch.Tensor) -> torch.Tensor:
         """Turn fields shaped (..., fields) into features shaped (..., size)."""
         if not self.levels:
             return age_features(shown)
-        level = shown[..., 2:] if self.fields == 3 else 2 * shown[..., 2:3] + shown[..., 3:]
+        level = shown[..., 2:] if self.fields == 3 else 2 * shown[..., 2:3] + shown[..., 3:4]
         marks = _one_hot(level, torch.arange(self.levels))
-        return torch.cat([age_features(shown[..., :2]), marks], dim=-1)
+        return torch.cat([age_features(shown[..., :2]), marks, shown[..., 4:]], dim=-1)
 
     def crowd(self, mean: torch.Tensor) -> torch.Tensor:
         """Return the feature of the first field's mean over all sources."""
@@ -111,11 +113,11 @@ class ArmEncoding:
 Encoding = AgeEncoding | ArmEncoding
 
 
-def encoding_of(scenario: Scenario) -> Encoding:
+def encoding_of(scenario: Scenario, traces: int = 0) -> Encoding:
     """Return the features for a scenario. Saved runs rely on these staying as they are."""
     classes, fields = scenario.classes()[0], len(scenario.fields)
     if scenario.has_hidden_links:
-        return AgeEncoding(fields, 2 * len(scenario.modes))
+        return AgeEncoding(fields + traces, 2 * len(scenario.modes), traces)
     if scenario.has_ages:
         return AgeEncoding(fields, max(each.link_states for each in classes) if fields > 2 else 0)
     states = np.concatenate([arm.states for arm in classes]).astype(np.float32)

@@ -6,8 +6,8 @@ from isac_agents.benchmark.plan import default_episodes
 from isac_agents.benchmark.run import write_tables
 from isac_agents.benchmark.user_policy import pack_policy
 from isac_agents.isolation import isolated
-from isac_agents.settings import make_settings
 from isac_agents.storage import csv_bytes, finite, write_atomically, write_output
+from isac_agents.tuning import make_settings
 
 __all__ = [
     "Row",

@@ -1,36 +1,27 @@
-"""What can be set on each agent, and the tuned values from `settings.toml`."""
+"""What can be set on each agent. A default here is the value of runs that lack the setting."""
 
 import math
-import tomllib
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from functools import cache, partial
-from importlib import resources
+from functools import partial
 from typing import Any
 
-from isac_gym import Scenario, load_scenario
-from isac_gym.interface import (
-    MAX_JOINT_ACTIONS,
-    PRESETS,
-    ScenarioLike,
-    brief,
-    check_choice,
-    check_integer,
-    check_keys,
-    check_number,
-)
+from isac_gym import Scenario
+from isac_gym.interface import brief, check_choice, check_integer, check_number
+
+DEFAULT_MEMORY = (0.5, 0.8, 0.95, 1.0)
 
 
-def _integer(low: int, high: int) -> Any:
+def _integer(low: int, high: int, **default: Any) -> Any:
     def check(name: str, value: Any) -> int:
         whole = isinstance(value, float) and value.is_integer()  # As in steps=1e5.
         return check_integer(name, int(value) if whole else value, low, high)
 
-    return field(metadata={"check": check})
+    return field(metadata={"check": check}, **default)
 
 
-def _number(low: float, high: float = math.inf, strict: bool = False) -> Any:
-    return field(metadata={"check": partial(check_number, low=low, high=high, strict=strict)})
+def _number(low: float, high: float = math.inf, strict: bool = False, **default: Any) -> Any:
+    check = partial(check_number, low=low, high=high, strict=strict)
+    return field(metadata={"check": check}, **default)
 
 
 def _choice(*choices: str) -> Any:
@@ -53,21 +44,33 @@ def _check_discount(name: str, value: Any) -> float | None:
     return None if value is None else float(value)
 
 
+def check_decays(name: str, value: Any) -> tuple[float, ...] | None:
+    """Return the decays of a memory, or None."""
+    if value is None:
+        return None
+    if not isinstance(value, list | tuple) or len(value) > 16:
+        raise ValueError(f"{name} must be a list of up to 16 decays in [0, 1], got {brief(value)}")
+    return tuple(check_number(f"{name}[{i}]", decay, 0, 1) for i, decay in enumerate(value))
+
+
+def default_discount(scenario: Scenario) -> float | None:
+    """Return the discount that stands in for the average at γ = 1, and else None."""
+    # The horizon must span a few of the waits between two turns of a source.
+    horizon = min(max(4 * scenario.n_sources / scenario.budget, 20), 200)
+    return round(1 - 1 / horizon, 4) if scenario.gamma == 1 else None
+
+
 @dataclass(frozen=True)
 class Settings:
     """What all agents share.
 
     Attributes:
-        steps: slots of experience over all members, rounded up to whole rollouts.
+        steps: slots of experience over all copies, rounded up to whole rollouts.
         segments: the parts of a run. After each come a checkpoint and a point of the learning
             curve, and the schedules take a step towards their final values.
-        num_envs: the members of the batch.
+        num_envs: the copies of the scenario that run side by side.
         episode_horizons: a training episode lasts this many times 1 / (1 − γ) slots. Short
             episodes spend the experience on the young states that decide J.
-        net_arch: the widths of the hidden layers.
-        learning_rate: Adam's rate in the first segment.
-        final_learning_rate: its rate in the last; the steps between them are geometric.
-        batch_size: the samples in a gradient step.
         discount: at γ = 1 alone, the discount that stands in for the average while the agent
             learns. Elsewhere it is the scenario's own γ.
     """
@@ -76,10 +79,6 @@ class Settings:
     segments: int = _integer(1, 10_000)
     num_envs: int = _integer(1, 65_536)
     episode_horizons: float = _number(0, 1e6, strict=True)
-    net_arch: tuple[int, ...] = _layers()
-    learning_rate: float = _number(0, 10, strict=True)
-    final_learning_rate: float = _number(0, 10, strict=True)
-    batch_size: int = _integer(2, 10**6)
     discount: float | None = field(default=None, kw_only=True, metadata={"check": _check_discount})
 
     def __post_init__(self) -> None:
@@ -108,15 +107,62 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as JSON holds them."""
-        values = asdict(self) | {"net_arch": list(self.net_arch)}
-        return {key: value for key, value in values.items() if value is not None}
+        values = asdict(self).items()
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in values if v is not None}
 
 
 @dataclass(frozen=True)
-class PPOSettings(Settings):
-    """Those of Stable-Baselines3's PPO keep their names. `ent_coef` falls to 0 over the run."""
+class PlannerSettings(Settings):
+    """The planner plans anew after each segment.
 
-    action_mode: str = _choice("modes", "scores", "discrete")
+    Attributes:
+        trials: each mode is tried, in each link state, at least this many times the square root
+            of the slots that the sources of a class have lived.
+    """
+
+    trials: float = _number(0, 1e6)
+
+
+@dataclass(frozen=True)
+class NetworkSettings(Settings):
+    """What the agents that are networks share.
+
+    Attributes:
+        net_arch: the widths of the hidden layers.
+        learning_rate: Adam's rate at the start.
+        final_learning_rate: its rate at the end. Between them it falls geometrically for `ppo`
+            and `dqn`, and linearly for the others.
+        batch_size: the samples in a gradient step.
+        memory: with hidden links alone, the decay in a slot of each trace of outcomes.
+    """
+
+    net_arch: tuple[int, ...] = _layers()
+    learning_rate: float = _number(0, 10, strict=True)
+    final_learning_rate: float = _number(0, 10, strict=True)
+    batch_size: int = _integer(2, 10**6)
+    memory: tuple[float, ...] | None = field(
+        default=None, kw_only=True, metadata={"check": check_decays}
+    )
+
+    def geometric_rate(self, progress: float) -> float:
+        """Return the learning rate after this share of the run."""
+        first, last = self.learning_rate, self.final_learning_rate
+        return float(first * (last / first) ** progress)
+
+    def linear_rate(self, progress: float) -> float:
+        """Return the learning rate after this share of the run."""
+        return _between(self.learning_rate, self.final_learning_rate, progress)
+
+
+def _between(first: float, last: float, progress: float) -> float:
+    done = min(progress, 1.0)
+    return (1 - done) * first + done * last
+
+
+@dataclass(frozen=True)
+class _AnyPPOSettings(NetworkSettings):
+    """Those of Stable-Baselines3's PPO keep their names."""
+
     n_steps: int = _integer(2, 10**6)
     n_epochs: int = _integer(1, 1000)
     gae_lambda: float = _number(0, 1)
@@ -124,7 +170,6 @@ class PPOSettings(Settings):
     ent_coef: float = _number(0)
     vf_coef: float = _number(0)
     max_grad_norm: float = _number(0, strict=True)
-    log_std_init: float = _number(-20, 2)
 
     @property
     def rollout(self) -> int:
@@ -132,8 +177,35 @@ class PPOSettings(Settings):
 
 
 @dataclass(frozen=True)
-class QSettings(Settings):
-    """What the two Q-learners share, under the names that Stable-Baselines3's DQN gives it.
+class PPOSettings(_AnyPPOSettings):
+    """`ent_coef` falls to 0 over the run."""
+
+    action_mode: str = _choice("modes", "scores", "discrete")
+    log_std_init: float = _number(-20, 2)
+
+    def entropy(self, progress: float) -> float:
+        """Return `ent_coef` after this share of the run."""
+        return self.ent_coef * (1 - progress)
+
+
+@dataclass(frozen=True)
+class SharedPPOSettings(_AnyPPOSettings):
+    """`batch_size` counts single sources' moves, of which a slot gives N.
+
+    Attributes:
+        final_ent_coef: where `ent_coef` ends. Above 0, it keeps the logits fit to rank by.
+    """
+
+    final_ent_coef: float = _number(0)
+
+    def entropy(self, progress: float) -> float:
+        """Return `ent_coef` after this share of the run."""
+        return _between(self.ent_coef, self.final_ent_coef, progress)
+
+
+@dataclass(frozen=True)
+class QSettings(NetworkSettings):
+    """What the Q-learners share, under the names that Stable-Baselines3's DQN gives it.
 
     Exploration falls from its initial to its final rate over `exploration_fraction` of the run.
     """
@@ -150,10 +222,21 @@ class QSettings(Settings):
     def rollout(self) -> int:
         return self.num_envs * self.train_freq
 
+    def _explored(self, progress: float) -> float:
+        return progress / self.exploration_fraction if self.exploration_fraction else 1.0
+
+    def exploration(self, progress: float) -> float:
+        """Return the chance of a random action after this share of the run."""
+        rates = self.exploration_initial_eps, self.exploration_final_eps
+        return _between(*rates, self._explored(progress))
+
 
 @dataclass(frozen=True)
 class DQNSettings(QSettings):
-    """The rest of Stable-Baselines3's DQN."""
+    """The rest of Stable-Baselines3's DQN.
+
+    For `shared_dqn`, `buffer_size` and `batch_size` count sources' moves, and the rest slots.
+    """
 
     learning_starts: int = _integer(0, 10**12)
     target_update_interval: int = _integer(1, 10**12)
@@ -162,76 +245,40 @@ class DQNSettings(QSettings):
 
 @dataclass(frozen=True)
 class RankerSettings(QSettings):
-    """`buffer_size` and `batch_size` count single sources' moves, of which a step gives N.
+    """`buffer_size` and `batch_size` count single sources' moves, of which a slot gives N.
 
     Attributes:
         embedding_size: the numbers learned for each class of sources.
+        design: 2, or 1 for the network and training of the runs of format 1.
+        initial_noise, final_noise: the spread of the noise on the values while it explores, in
+            units of a class's costs. It falls as the chance of a random action does.
     """
 
     embedding_size: int = _integer(1, 1024)
+    design: int = _integer(1, 2, default=1)
+    initial_noise: float = _number(0, 1e6, default=0.0)
+    final_noise: float = _number(0, 1e6, default=0.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.design == 1 and (self.initial_noise or self.final_noise or self.memory):
+            raise ValueError("a ranker of design 1 takes no noise and no memory")
+
+    def noise(self, progress: float) -> float:
+        """Return the spread of the noise after this share of the run."""
+        return _between(self.initial_noise, self.final_noise, self._explored(progress))
+
+    def as_dict(self) -> dict[str, Any]:
+        newer = ("design", "initial_noise", "final_noise") if self.design == 1 else ()
+        return {key: value for key, value in super().as_dict().items() if key not in newer}
 
 
 SETTINGS: dict[str, type[Settings]] = {
     "ppo": PPOSettings,
     "dqn": DQNSettings,
     "ranker": RankerSettings,
+    "shared_ppo": SharedPPOSettings,
+    "shared_dqn": DQNSettings,
+    "planner": PlannerSettings,
 }
 AGENT_NAMES = tuple(SETTINGS)
-
-
-@cache
-def _tuned() -> dict[str, Any]:
-    return tomllib.loads(resources.files(__package__).joinpath("settings.toml").read_text("utf-8"))
-
-
-def _joint_actions(scenario: Scenario) -> float:
-    from isac_gym.compiled import count_joint_actions  # Loads numba, which `--help` must not.
-
-    at_most = scenario.budget_rule == "at_most"
-    return count_joint_actions(scenario.n_sources, scenario.budget, at_most, len(scenario.modes))
-
-
-def refusal(agent: str, scenario: Scenario) -> str | None:
-    """Return why an agent cannot take a scenario, or None if it can."""
-    if agent == "dqn" and _joint_actions(scenario) > MAX_JOINT_ACTIONS:
-        return (
-            f"dqn needs an output for each joint action and accepts {MAX_JOINT_ACTIONS}; "
-            f"{scenario.n_sources} sources with budget {scenario.budget} have too many "
-            "(ppo and ranker can take them)"
-        )
-    return None
-
-
-def _size_class(scenario: Scenario) -> str:
-    if scenario.is_single:
-        return "single"
-    if scenario.n_sources < 10 and _joint_actions(scenario) <= 200:
-        return "few"
-    return "tens" if scenario.n_sources < 50 else "hundreds" if scenario.n_sources < 500 else "more"
-
-
-def make_settings(agent: str, scenario: Scenario, overrides: Mapping[str, Any]) -> Settings:
-    """Return the tuned settings for the scenario's size and task, with `overrides` on top."""
-    build = SETTINGS[check_choice("agent", agent, AGENT_NAMES)]
-    check_keys(f"{agent} setting", overrides, [each.name for each in fields(build)], TypeError)
-    if reason := refusal(agent, scenario):
-        raise ValueError(reason)
-    tables = _tuned()[agent]
-    task = next((name for name, task in PRESETS.items() if task.scenario == scenario), None)
-    values = tables["all"] | tables.get(_size_class(scenario), {})
-    if scenario.gamma == 1:
-        # The horizon must span a few of the waits between two turns of a source.
-        horizon = min(max(4 * scenario.n_sources / scenario.budget, 20), 200)
-        values |= tables["average"] | {"discount": round(1 - 1 / horizon, 4)}
-    settings = build(**values | tables.get(task, {}) | dict(overrides))
-    if (settings.discount is None) == (scenario.gamma == 1):
-        raise ValueError(
-            "discount must be a number in (0, 1) at gamma=1, and is the scenario's own gamma "
-            f"elsewhere; got discount={settings.discount} at gamma={scenario.gamma}"
-        )
-    return settings
-
-
-def default_settings(agent: str, scenario: ScenarioLike) -> dict[str, Any]:
-    """Return the tuned settings; each key is a keyword that `train` accepts."""
-    return make_settings(agent, load_scenario(scenario), {}).as_dict()

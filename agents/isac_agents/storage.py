@@ -18,7 +18,7 @@ import filelock
 import isac_gym
 from isac_gym.interface import brief
 
-RUN_FILE, RUN_FORMAT = "run.json", 1
+RUN_FILE, RUN_FORMAT = "run.json", 2
 _LIBRARIES = ("gymnasium", "numba", "numpy", "scipy", "stable_baselines3", "torch")
 
 

@@ -2,6 +2,7 @@
 
 from isac_baselines.beliefs.tracking import hidden_links
 from isac_baselines.foreign.driver import controller_for
+from isac_baselines.foreign.left_behind import altering_wrapper
 from isac_baselines.policies.base import (
     Moment,
     NotStationaryError,
@@ -30,6 +31,7 @@ __all__ = [
     "FewEventsWarning",
     "Moment",
     "NotStationaryError",
+    "altering_wrapper",
     "capped",
     "check_memory",
     "check_observation",

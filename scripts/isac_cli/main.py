@@ -92,7 +92,7 @@ def solve(scenario: str, out: Path | None, as_json: bool) -> None:
 
 @cli.command()
 @click.argument("scenario")
-@click.option("--agent", required=True, help="ppo, dqn or ranker.")
+@click.option("--agent", required=True, help="ppo, dqn, shared_ppo, shared_dqn, ranker or planner.")
 @_steps
 @click.option("--seed", type=int, default=0, show_default=True)
 @_out
@@ -165,7 +165,8 @@ def evaluate(scenario: str, policy: str, as_json: bool, **options: Any) -> None:
 @click.option(
     "--agents",
     callback=comma_list,
-    help="Of ppo,dqn,ranker; or none.  [default: ppo,dqn, if the agents extra is installed]",
+    help="Of ppo,dqn,shared_ppo,shared_dqn,ranker,planner; or none.  "
+    "[default: ppo,dqn, if the agents extra is installed]",
 )
 @click.option(
     "--references", callback=comma_list, help="Reference policies.  [default: all that apply]"

@@ -17,6 +17,7 @@ from isac_agents.benchmark.user_code import file_digest, reading
 from isac_agents.benchmark.user_policy import UserPolicy
 from isac_agents.isolation import isolated
 from isac_agents.storage import finite, library_versions
+from isac_agents.tuning import as_recorded
 from isac_baselines import Evaluation, age_metrics, evaluate, make_policy, reference, solve
 from isac_baselines.interface import (
     KEPT_CAP,
@@ -103,6 +104,7 @@ def _train(job: Job, name: str, settings: Record) -> Reply:
     from isac_agents.learners.saved_run import run_files
     from isac_agents.learners.training import train
 
+    settings = as_recorded(name, settings)
     agent = train(job.scenario, name, seed=job.seeds[0], estimator=job.estimator, **settings)
     curve = [point.record() for point in agent.curve]
     record = {"steps": agent.steps, "seconds": agent.seconds, "curve": curve}

@@ -8,8 +8,9 @@ from typing import Any
 
 from isac_agents.benchmark.request import FIRST_POLICIES, Request, checked_policy
 from isac_agents.benchmark.user_policy import UserPolicy
-from isac_agents.settings import AGENT_NAMES, make_settings, refusal
+from isac_agents.settings import AGENT_NAMES
 from isac_agents.storage import first_difference
+from isac_agents.tuning import make_settings, refusal
 from isac_baselines import POLICY_NAMES
 from isac_baselines.interface import (
     default_estimator,

@@ -53,7 +53,7 @@ def run_benchmark(
     Args:
         scenarios: one or several, or a mapping from a name to each; None takes the folder's. A
             suite's name stands for its tasks.
-        agents: those to train, of "ppo", "dqn" and "ranker"; by default none.
+        agents: those to train, of `AGENT_NAMES`; by default none.
         references: the reference policies; by default the usual ones for each scenario.
         policies: your own, by name: a function or object that `evaluate` takes, a saved run's
             folder, a Stable-Baselines3 zip, "module:function" or "file.py:function".

@@ -1,223 +1,208 @@
 """The ranker: one small Q-network for all sources, which meet in a market for the budget.
 
-The network gives a source's cost-to-go for each mode, from its fields, its class's embedding and
-the mean age of all sources (for arms, the mean of the first field). A source's gain is its idle
-value less its best active one, and the M highest gains are served. The gain at which the budget
-runs out is that slot's price. Charging it in the Q-learning target stands for the other sources,
-so each can learn from its own cost alone. The mean age tells the network which prices lie ahead,
-so it serves early while slots are cheap.
+The network gives a source's cost-to-go for each mode. Its gain is its idle value less its best
+active one, and the M highest gains are served. The highest gain left unserved is what serving a
+source costs the others, so that is the slot's price. With it in the Q-learning target, each source
+learns from its own cost alone. The mean age of all sources tells which prices lie ahead.
 """
 
 import copy
-import math
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.torch_layers import create_mlp
 from stable_baselines3.common.utils import polyak_update, update_learning_rate
-from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
-from isac_agents.features import AgeEncoding, Encoding, encoding_of
+from isac_agents.features import encoding_of
+from isac_agents.learners.learner import Actor, Learner, check_training_memory
 from isac_agents.settings import RankerSettings
+from isac_agents.views.experience import Experience, known_costs, known_labels
+from isac_agents.views.memory import Floats, Traces
+from isac_agents.views.source_features import SourceFeatures, applied, gains_of
 from isac_baselines.interface import keep_top
-from isac_gym import IDLE, Scenario
+from isac_gym import Scenario
+
+# A move weighs in the loss as its slot does in J, but never less than this.
+_LEAST_WEIGHT = 0.1
 
 
-class RankerNetwork(nn.Module):
-    """From views (a source's fields, its class, the mean age) to the Q-value of each mode."""
-
-    # Those of the paper's model, which older pickles do not hold.
-    encoding: Encoding = AgeEncoding()
-    idle = IDLE
+class ValueNetwork(nn.Module):
+    """From views (fields, traces, class, mean age) to each mode's cost-to-go, about its centre."""
 
     def __init__(self, scenario: Scenario, settings: RankerSettings) -> None:
         super().__init__()
-        self.encoding, self.idle = encoding_of(scenario), len(scenario.modes) - 1
-        self.embedding = nn.Embedding(len(scenario.classes()[0]), settings.embedding_size)
-        inputs, widths = self.encoding.size + 1 + settings.embedding_size, list(settings.net_arch)
-        self.body = nn.Sequential(*create_mlp(inputs, self.idle + 1, widths, nn.SiLU))
-        nn.init.normal_(self.embedding.weight, std=0.5)
+        traces, costs = Traces(scenario, settings.memory).size, known_costs(scenario)
+        self.features = SourceFeatures(scenario, traces, settings.embedding_size)
+        sizes = self.features.size + 1, len(scenario.modes), list(settings.net_arch)
+        self.body = nn.Sequential(*create_mlp(*sizes))
+        self.scales = torch.tensor(costs.scale, dtype=torch.float32)[:, None]
+        self.mode_costs = torch.tensor(costs.of_modes, dtype=torch.float32)
         self.horizon = 1 / (1 - settings.gamma(scenario))
 
     def forward(self, views: torch.Tensor) -> torch.Tensor:
         """Return Q as the idle value plus each mode's difference from it, which is far smaller."""
-        own, crowd = self.encoding(views[:, :-2]), self.encoding.crowd(views[:, -1:])
-        out = self.body(torch.cat([own, crowd, self.embedding(views[:, -2].long())], 1))
+        crowd, labels = self.features.encoding.crowd(views[:, -1:]), views[:, -2].long()
+        out = self.body(torch.cat([self.features(views), crowd], dim=1))
         idle = out[:, -1:] * self.horizon**0.5
-        return torch.cat([idle + out[:, :-1], idle], dim=1)
+        values = torch.cat([idle + out[:, :-1], idle], dim=1)
+        scales, known = (each.index_select(0, labels) for each in (self.scales, self.mode_costs))
+        return torch.addcmul(known, values, scales)
 
 
-class Schedule:
-    """The network as a policy for one list of sources and one budget."""
-
-    def __init__(self, network: RankerNetwork, labels: list[int], scenario: Scenario) -> None:
-        self.network, self.labels = network, np.array(labels)
-        self.budget, self.at_most = scenario.budget, scenario.budget_rule == "at_most"
-
-    def views(self, observations: np.ndarray) -> NDArray[np.float32]:
-        """Return each source's view, shaped (members, N, fields + 2)."""
-        shape, fields = (len(observations), len(self.labels)), self.network.encoding.fields
-        views = np.empty((*shape, fields + 2), np.float32)
-        views[..., :-2] = observations.reshape(*shape, fields)
-        views[..., -2] = self.labels
-        views[..., -1] = views[..., 0].mean(axis=1, keepdims=True, dtype=np.float64)
-        return views
-
-    def gains(self, views: NDArray[np.float32]) -> tuple[NDArray[np.float64], NDArray[np.int8]]:
-        """Return each source's gain from being served, and its best mode."""
-        flat = views.reshape(-1, views.shape[2])
-        spread = np.arange(len(flat))
-        crowded = len(self.labels) >= 50 or len(flat) >= 2048
-        if crowded and (keys := self._keys(flat)) is not None:
-            # Many sources share a view, and the network need see it only once.
-            _, first, spread = np.unique(keys, return_index=True, return_inverse=True)
-            flat = flat[first]
-        with torch.no_grad():
-            q = self.network(torch.from_numpy(flat))
-        active, mode = q[:, :-1].min(dim=1)
-        gain = (q[:, -1] - active).nan_to_num().double().numpy()[spread]
-        return gain.reshape(views.shape[:2]), mode.char().numpy()[spread].reshape(views.shape[:2])
-
-    def _keys(self, flat: NDArray[np.float32]) -> Any:
-        """Return a number for each distinct view, or None unless its fields are small counts."""
-        own = flat[:, :-1]
-        means, crowd = np.unique(flat[:: len(self.labels), -1], return_inverse=True)
-        sizes = [len(means), *(int(size) + 1 for size in own.max(axis=0))]
-        if own.min() < 0 or math.prod(sizes) >= 2**62 or len(sizes) > 30:
-            return None
-        if ((whole := own.astype(np.int64)) != own).any():
-            return None
-        return np.ravel_multi_index((crowd.repeat(len(self.labels)), *whole.T), sizes)
-
-    def serve(self, gain: NDArray[np.float64], modes: NDArray[np.int8]) -> None:
-        """Idle all but the sources of highest gain."""
-        keep_top(gain, self.budget, self.at_most, modes, self.network.idle)
-
-    def price(self, gain: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Return each member's price: midway between the last gain served and the next."""
-        unserved = gain.shape[1] - self.budget
-        if unserved == 0:
-            return np.zeros(len(gain))
-        edge = np.partition(gain, [unserved - 1, unserved], axis=1)[:, unserved - 1 : unserved + 1]
-        return np.maximum(edge.mean(axis=1), 0 if self.at_most else -np.inf)
-
-    def modes(self, observations: np.ndarray) -> NDArray[np.int8]:
-        """Return the modes for a batch of observations. They always meet the budget."""
-        gain, modes = self.gains(self.views(observations))
-        self.serve(gain, modes)
-        return modes
+def _views(shown: Floats, labels: np.ndarray) -> Floats:
+    views = np.empty((*shown.shape[:2], shown.shape[2] + 2), np.float32)
+    views[..., :-2], views[..., -2] = shown, labels
+    views[..., -1] = shown[..., 0].mean(axis=1, keepdims=True, dtype=np.float64)
+    return views
 
 
-class Ranker:
-    """Trains a `RankerNetwork` by Q-learning on single sources' moves.
+def _serve(scenario: Scenario, gains: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    at_most = scenario.budget_rule == "at_most"
+    keep_top(gains, scenario.budget, at_most, modes, len(scenario.modes) - 1)
+    return modes
 
-    Of the scenario it reads γ, the budget and which sources are equal; all else comes from the
-    environment's observations and `info["cost"]`.
+
+class Trainer:
+    """Q-learning on single sources' moves.
+
+    Attributes:
+        policy: a running mean of the network that learns. It gives the targets, and is the result.
     """
 
-    def __init__(self, scenario: Scenario, settings: RankerSettings, env: VecEnv) -> None:
-        self.settings, self.env, self.gamma = settings, env, settings.gamma(scenario)
-        self.policy = RankerNetwork(scenario, settings)
-        self.target = copy.deepcopy(self.policy).requires_grad_(False)
-        self.optimizer = torch.optim.Adam(self.policy.parameters(), fused=True)
-        self.schedule = Schedule(self.policy, list(scenario.classes()[1]), scenario)
-        self.may_idle = self.schedule.at_most or scenario.budget < scenario.n_sources
-        # A move's columns: its view, the next view, the mode, the cost and the next price.
-        self.moves = np.zeros((settings.buffer_size, 2 * len(scenario.fields) + 7), np.float32)
+    def __init__(self, scenario: Scenario, settings: RankerSettings) -> None:
+        self.scenario, self.settings, self.gamma = scenario, settings, settings.gamma(scenario)
+        self.online = ValueNetwork(scenario, settings)
+        self.policy = copy.deepcopy(self.online).requires_grad_(False)
+        self.online.features.outcomes = self.policy.features.outcomes
+        self.optimizer = torch.optim.Adam(self.online.parameters(), betas=(0.9, 0.99), fused=True)
+        self._labels, costs = np.array(scenario.classes()[1]), known_costs(scenario)
+        self._centres, self._scales = costs.centre[self._labels], costs.scale[self._labels]
+        self._may_idle = scenario.budget_rule == "at_most" or scenario.budget < scenario.n_sources
+        # A move's columns: its view, the next view, the mode, the cost, the next price, its weight.
+        self._columns = [self.online.features.encoding.fields + 2] * 2 + [1] * 4
+        self.moves = np.empty((0, sum(self._columns)), np.float32)
         self.stored = self.num_timesteps = 0
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"moves": self.moves[: self.stored]}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.moves = np.zeros((self.settings.buffer_size, state["moves"].shape[1]), np.float32)
-        self.moves[: self.stored] = state["moves"][: self.stored]
-
-    def learn(
-        self,
-        steps: int,
-        seed: int,
-        learning_rate: float,
-        exploration: float,
-        cost_scale: tuple[float, float],
-        logger: Logger,
-    ) -> None:
-        """Run `steps` more steps. Costs are centred on `cost_scale[0]`, in units of `[1]`."""
-        settings, schedule, random = self.settings, self.schedule, np.random.default_rng(seed)
-        update_learning_rate(self.optimizer, learning_rate)
-        self.env.seed(seed)
-        views = schedule.views(np.asarray(self.env.reset()))
-        gain, modes = schedule.gains(views)
-        losses = []
-        for step in range(1, steps // settings.num_envs + 1):
-            self._explore(gain, modes, exploration, random)
-            observations, _, ended, infos = self.env.step(modes)
-            # A time limit is no end: the move leads to the last observation, not to the restart.
-            reached = [info["terminal_observation"] for info in infos] if ended[0] else observations
-            following = schedule.views(np.asarray(reached))
-            gain, next_modes = schedule.gains(following)
-            cost = (np.array([info["cost"] for info in infos]) - cost_scale[0]) / cost_scale[1]
-            price = np.broadcast_to(schedule.price(gain)[:, None], cost.shape)
-            self._store(np.dstack([views, following, modes, cost, price]).reshape(cost.size, -1))
-            views, modes = following, next_modes
-            if ended[0]:
-                views = schedule.views(np.asarray(observations))
-                gain, modes = schedule.gains(views)
-            if step % settings.train_freq == 0:
+    def learn(self, steps: int, seed: int) -> float:
+        """Run `steps` more steps, and return their mean loss."""
+        settings, scenario, random = self.settings, self.scenario, np.random.default_rng(seed)
+        experience, losses = Experience(scenario, settings.num_envs, settings.memory), []
+        missing = settings.buffer_size - len(self.moves)
+        self.moves = np.pad(self.moves, ((0, missing), (0, 0))) if missing else self.moves
+        for step in range(steps // settings.num_envs):
+            progress = self.num_timesteps / settings.steps
+            if (slot := step % settings.episode_slots(scenario)) == 0:
+                views = _views(experience.reset(None if step else seed), self._labels)
+                values = applied(self.online, views)
+            modes = self._explored(values, progress, random)
+            shown, costs, success = experience.step(modes)
+            self._count(modes, success)
+            following = _views(shown, self._labels)
+            values = applied(self.online, following)
+            prices = np.broadcast_to(self._prices(values), modes.shape)
+            weights = self._weights(views, slot)
+            self._store([views, following, modes, costs - self._centres, prices, weights])
+            views = following
+            self.num_timesteps += settings.num_envs
+            if (step + 1) % settings.train_freq == 0:
+                update_learning_rate(self.optimizer, settings.linear_rate(progress))
                 losses += [self._update(random) for _ in range(settings.gradient_steps)]
-        self.num_timesteps += steps
-        logger.record("train/loss", float(np.mean(losses)))
+        return float(np.mean(losses))
 
-    def _explore(
-        self, gain: np.ndarray, modes: np.ndarray, rate: float, random: np.random.Generator
-    ) -> None:
-        """Serve the top gains, after some sources took a random mode and a random place."""
-        share = self.schedule.budget / gain.shape[1]
-        draws = random.random(gain.shape)
-        modes[draws < rate] = random.integers(self.policy.idle, size=np.count_nonzero(draws < rate))
-        # Half of them jump to the front or the back, in the proportion that keeps the price.
-        gain[draws < rate / 2] = -np.inf
-        gain[draws < rate / 2 * min(share, 0.5)] = np.inf
-        self.schedule.serve(gain, modes)
+    def _explored(self, values: Floats, progress: float, random: np.random.Generator) -> np.ndarray:
+        """Return the modes to try. Noise on the values spends the trials on the close calls."""
+        noise = self.settings.noise(progress) * self._scales[:, None].astype(np.float32)
+        gains, modes = gains_of(values + noise * random.standard_normal(values.shape, np.float32))
+        rate, draws = self.settings.exploration(progress), random.random(gains.shape)
+        modes[draws < rate] = random.integers(values.shape[2] - 1, size=(draws < rate).sum())
+        # Half of those jump to the front or the back, in the proportion that keeps the price.
+        gains[draws < rate / 2] = -np.inf
+        gains[draws < rate / 2 * min(self.scenario.budget / gains.shape[1], 0.5)] = np.inf
+        return _serve(self.scenario, gains, modes)
 
-    def _store(self, moves: np.ndarray) -> None:
+    def _count(self, modes: np.ndarray, success: np.ndarray | None) -> None:
+        if success is not None:
+            outcomes = self.policy.features.outcomes.numpy()
+            cells = (2 * (self._labels * outcomes.shape[1] + modes) + success)[
+                modes < outcomes.shape[1]
+            ]
+            outcomes += np.bincount(cells, minlength=outcomes.size).reshape(outcomes.shape)
+
+    def _prices(self, values: Floats) -> Any:
+        if (last := self.scenario.n_sources - self.scenario.budget - 1) < 0:
+            return 0.0
+        prices = np.partition(gains_of(values)[0], last, axis=1)[:, last : last + 1]
+        return np.maximum(prices, 0) if self.scenario.budget_rule == "at_most" else prices
+
+    def _weights(self, views: Floats, slot: int) -> np.ndarray:
+        """Old sources have noisy targets and easy choices, so their errors count for less."""
+        weights = max(self.scenario.gamma**slot, _LEAST_WEIGHT) ** 0.5 / self._scales
+        ages = views[..., 0] if self.scenario.has_ages else np.zeros(views.shape[:2])
+        return weights / (1 + ages / 2)
+
+    def _store(self, columns: list[np.ndarray]) -> None:
+        moves = np.dstack(columns).reshape(-1, self.moves.shape[1])
         self.moves[np.arange(self.stored, self.stored + len(moves)) % len(self.moves)] = moves
         self.stored += len(moves)
 
     def _update(self, random: np.random.Generator) -> float:
-        size = self.settings.batch_size
-        drawn = self.moves[random.integers(min(self.stored, len(self.moves)), size=size)]
-        columns = [self.policy.encoding.fields + 2] * 2 + [1, 1, 1]
-        views, following, mode, cost, price = torch.from_numpy(drawn).split(columns, 1)
+        rows = random.integers(min(self.stored, len(self.moves)), size=self.settings.batch_size)
+        drawn = torch.from_numpy(self.moves.take(rows, axis=0))
+        views, following, mode, cost, price, weight = drawn.split(self._columns, dim=1)
         with torch.no_grad():
-            later = self.target(following)
-            best = later[:, :-1].min(dim=1, keepdim=True).values + price
-            best = torch.minimum(best, later[:, -1:]) if self.may_idle else best
-        error = self.policy(views).gather(1, mode.long()) - (cost + self.gamma * best)
-        loss = error.square().mean()
+            later = self.policy(following)
+            best = later[:, :-1].amin(dim=1, keepdim=True) + price
+            best = torch.minimum(best, later[:, -1:]) if self._may_idle else best
+        error = self.online(views).gather(1, mode.long()) - (cost + self.gamma * best)
+        loss = (weight * error).square().mean()
         self.optimizer.zero_grad()
         loss.backward()
         self.optimizer.step()
-        polyak_update(self.policy.parameters(), self.target.parameters(), self.settings.tau)
+        polyak_update(self.online.parameters(), self.policy.parameters(), self.settings.tau)
         return loss.item()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"moves": self.moves[: self.stored]}
+
+
+class RankerLearner(Learner):
+    """`ranker`."""
+
+    def __init__(self, scenario: Scenario, settings: RankerSettings) -> None:
+        super().__init__(scenario, settings)
+        encoding = encoding_of(scenario, Traces(scenario, settings.memory).size)
+        views = settings.num_envs * scenario.n_sources + settings.batch_size
+        buffer = (8.0 * encoding.fields + 32) * settings.buffer_size
+        check_training_memory(buffer + 16.0 * views * (encoding.size + sum(settings.net_arch)))
+        self.model = Trainer(scenario, settings)
+
+    def learn(self, steps: int, seed: int, progress: float, logger: Logger) -> None:
+        logger.record("train/loss", self.model.learn(steps, seed))
+
     def state(self) -> dict[str, Any]:
-        """Return what training needs, besides the weights, to go on exactly as it would have."""
+        model = self.model
         return {
-            "target": self.target.state_dict(),
-            "optimizer": self.optimizer.state_dict(),
-            "moves": torch.from_numpy(self.moves[: self.stored]),
-            "stored": self.stored,
+            "online": model.online.state_dict(),
+            "optimizer": model.optimizer.state_dict(),
+            "moves": torch.from_numpy(model.moves[: model.stored]),
+            "stored": model.stored,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Take on a `state`."""
-        self.target.load_state_dict(state["target"])
-        self.optimizer.load_state_dict(state["optimizer"])
-        self.stored = state["stored"]
-        self.moves[: self.stored] = state["moves"].numpy()
+        self.model.online.load_state_dict(state["online"])
+        self.model.optimizer.load_state_dict(state["optimizer"])
+        self.model.moves, self.model.stored = state["moves"].numpy(), state["stored"]
+
+    @staticmethod
+    def actor(model: Any, settings: Any, trained_on: Scenario, scenario: Scenario) -> Actor:
+        labels = known_labels("ranker", trained_on, scenario)
+        traces = Traces(scenario, settings.memory)
+
+        def act(observations: np.ndarray, state: Any, starts: Any, deterministic: bool) -> Any:
+            shown, state = traces.recall(observations, state, starts)
+            return _serve(scenario, *gains_of(applied(model.policy, _views(shown, labels)))), state
+
+        return act

@@ -13,9 +13,9 @@ from typing import Any
 
 import torch
 
-from isac_agents.learners.agent import Agent
+from isac_agents.learners.agent import Agent, make_learner
 from isac_agents.learners.callback import CurvePoint
-from isac_agents.learners.learner import Learner, make_learner
+from isac_agents.learners.learner import Learner
 from isac_agents.settings import SETTINGS
 from isac_agents.storage import RUN_FILE, RUN_FORMAT, json_bytes, read_run, write_atomically
 from isac_gym.interface import ScenarioLike, scenario_from_dict, scenario_to_dict
@@ -83,9 +83,9 @@ def open_run(folder: Path, resume: bool) -> tuple[Agent, Learner]:
     record = read_run(folder)
     try:
         settings = SETTINGS[record["agent"]](**record["settings"])
-        learner = make_learner(scenario_from_dict(record["scenario"]), settings, 0)
+        learner = make_learner(record["agent"], scenario_from_dict(record["scenario"]), settings, 0)
         learner.model.policy.load_state_dict(_read_tensors(folder, record, "weights"))
-        learner.model.num_timesteps = record["steps"]
+        learner.model.num_timesteps = record["steps"] * learner.pace
         if resume and not record["finished"]:
             learner.restore(_read_tensors(folder, record, "state"))
         agent = Agent(

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -11,12 +12,11 @@ import numpy as np
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from isac_agents.isolation import isolated
-from isac_agents.learners.agent import Agent
+from isac_agents.learners.agent import Agent, make_learner
 from isac_agents.learners.callback import Gauge
-from isac_agents.learners.learner import make_learner
 from isac_agents.learners.saved_run import identity, open_run, save_run
-from isac_agents.settings import make_settings
-from isac_agents.storage import RUN_FILE, first_difference, library_versions, locked
+from isac_agents.storage import RUN_FILE, first_difference, library_versions, locked, read_run
+from isac_agents.tuning import advice, as_recorded, make_settings
 from isac_gym import load_scenario
 from isac_gym.interface import ScenarioLike, check_integer, require
 
@@ -39,7 +39,7 @@ def train(
     At γ = 1 it learns with the setting `discount`, and is scored on the average cost.
 
     Args:
-        agent: "ppo", "dqn" or "ranker".
+        agent: one of `AGENT_NAMES`.
         steps: slots of experience, rounded up to whole rollouts; None takes the tuned number.
         seed: one seed gives one model, and no global generator is changed.
         out: a folder for the run. The same call resumes an interrupted run there, or loads a
@@ -51,6 +51,12 @@ def train(
         settings: any key of `default_settings(agent, scenario)`.
     """
     loaded, seed = load_scenario(scenario), check_integer("seed", seed, 0)
+    folder = None if out is None else Path(out)
+    if agent == "ranker" and folder is not None and (folder / RUN_FILE).exists():
+        # A call that names no design goes on in the folder's, with that design's defaults.
+        stored = read_run(folder).get("settings")
+        design = as_recorded(agent, stored if isinstance(stored, dict) else {})["design"]
+        settings = {"design": design} | settings
     chosen = make_settings(
         agent, loaded, settings if steps is None else settings | {"steps": steps}
     )
@@ -59,9 +65,8 @@ def train(
     build_seed, scale_seed, *seeds = (
         np.random.SeedSequence(seed).generate_state(len(ends) + 2).tolist()
     )
-    learner = make_learner(loaded, chosen, build_seed)
+    learner = make_learner(agent, loaded, chosen, build_seed)
     trained = Agent(agent, learner, chosen.as_dict(), seed, library_versions())
-    folder = None if out is None else Path(out)
     with ExitStack() as stack:
         if folder is not None:
             stack.enter_context(locked(folder))
@@ -73,14 +78,16 @@ def train(
                         f"{folder} holds another run ({difference}); choose another folder"
                     )
         logger = stack.enter_context(closing(_logger(tensorboard)))
-        scale = learner.cost_scale(scale_seed)
+        learner.prepare(scale_seed)
+        if trained.steps < ends[-1] and (better := advice(agent, loaded)):
+            warnings.warn(better, stacklevel=2)
         for segment, end in enumerate([0, *ends]):
             if end <= trained.steps and trained.steps > 0:
                 continue
             with isolated(seeds[segment - 1]):
                 if segment > 0:
                     started, share = time.perf_counter(), (segment - 1) / max(len(ends) - 1, 1)
-                    learner.learn(end - trained.steps, seeds[segment - 1], share, scale, logger)
+                    learner.learn(end - trained.steps, seeds[segment - 1], share, logger)
                     trained.seconds += time.perf_counter() - started
                 if curve:
                     trained.curve.append(gauge.measure(trained, end, trained.seconds, logger))

@@ -115,7 +115,7 @@ def _alters(wrapper: Any) -> bool:
     return False
 
 
-def _altering_wrapper(venv: Any) -> str | None:
+def altering_wrapper(venv: Any) -> str | None:
     """Return the name of a wrapper in a model's environment that the model depends on."""
     suspects = []
     while "venv" in vars(venv):
@@ -171,7 +171,7 @@ def observation_transform(policy: Any, layout: Layout) -> Any:
         )
     if not hasattr(policy, "get_vec_normalize_env"):
         return None
-    if policy.get_env() is not None and (wrapper := _altering_wrapper(policy.get_env())):
+    if policy.get_env() is not None and (wrapper := altering_wrapper(policy.get_env())):
         raise ValueError(
             f"the model's environment has {wrapper}, which changes its observations or its "
             f"actions, so it would be scored without that step. {USE_A_METER}"

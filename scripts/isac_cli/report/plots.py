@@ -64,8 +64,12 @@ def _curves(axes: Axes, task: Standings, rows: list[Row], points: list[Row]) -> 
     for row in fixed:
         axes.axhline(row["gap_percent"], c="#555555", ls="--", lw=1.2, label=row["policy"])
     _gap_axis(axes, "y", [each["gap_percent"] for each in points + fixed], task.best, 1.5)
+    ends = [max(each["steps"] for each in own) for own in grouped(points, "policy").values()]
+    if max(ends) > 5 * min(ends) > 0:  # Agents may differ a hundredfold in what they need.
+        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(min(ends) / 4)), linscale=0.3)
+        axes.set_xlim(left=0)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.set_xlabel("training steps")
+    axes.set_xlabel("slots seen in training")
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 

@@ -1,0 +1,1 @@
+"""How learners see a scenario: as a batch, with memory, and source by source."""

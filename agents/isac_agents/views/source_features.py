@@ -1,0 +1,83 @@
+"""The input of a network that is applied to one source at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import nn
+
+from isac_agents.features import encoding_of
+from isac_agents.views.experience import known_costs
+from isac_gym import Scenario
+
+# Each of m, b and m − b gets a mark for this many young values, where the best action is least
+# smooth and most of J lies.
+_YOUNG = 6
+# Rows at a time, so that a network's layers stay in the cache.
+_CHUNK = 2048
+
+
+class SourceFeatures(nn.Module):
+    """From rows that begin with a source's fields, traces and class, to its features.
+
+    A class shows its costs, the share of successes that each mode has had, and an embedding. So
+    what is learned of one source carries over to those that are like it.
+
+    Attributes:
+        outcomes: the failures and successes seen, as [class, mode, outcome].
+    """
+
+    outcomes: torch.Tensor
+
+    def __init__(self, scenario: Scenario, traces: int, embedding_size: int) -> None:
+        super().__init__()
+        self.encoding, self.has_ages = encoding_of(scenario, traces), scenario.has_ages
+        costs = known_costs(scenario)
+        active, unit = costs.of_modes[:, :-1], costs.scale.mean()
+        known = np.column_stack([np.log(costs.scale / unit), (active - active.mean()) / unit])
+        self._known = torch.tensor(known, dtype=torch.float32)
+        self.register_buffer("outcomes", torch.ones((*active.shape, 2), dtype=torch.float64))
+        # Among many classes, a random start would drown what is known of them.
+        spread = 0.5 if len(known) < 20 else 0.02
+        self.embedding = nn.Parameter(spread * torch.randn(len(known), embedding_size))
+        described = known.shape[1] + active.shape[1] + embedding_size
+        self.size = self.encoding.size + 3 * _YOUNG * self.has_ages + described
+
+    def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        """Return the features, shaped (rows, size)."""
+        width = self.encoding.fields
+        rates = 4 * (self.outcomes[..., 1] / self.outcomes.sum(dim=2)).float() - 2.4
+        classes = torch.cat([self.embedding, self._known, rates], dim=1)
+        parts = [self.encoding(rows[:, :width]), classes.index_select(0, rows[:, width].long())]
+        if self.has_ages:
+            ages = torch.cat([rows[:, :2] - 1, rows[:, :1] - rows[:, 1:2]], dim=1)
+            marks = torch.eye(_YOUNG + 1)[:, :-1].index_select(
+                0, ages.clamp(max=_YOUNG).long().flatten()
+            )
+            parts.append(marks.view(len(rows), -1))
+        return torch.cat(parts, dim=1)
+
+
+def applied(network: Callable[[torch.Tensor], torch.Tensor], rows: np.ndarray) -> np.ndarray:
+    """Return a network's outputs for float32 rows shaped (..., width). Equal rows cost one."""
+    flat = np.ascontiguousarray(rows).reshape(-1, rows.shape[-1])
+    spread: slice | np.ndarray = slice(None)
+    if len(flat) >= 256 and flat.shape[1] <= 16:  # Wide rows hold traces, and seldom repeat.
+        mixers = np.random.default_rng(0).integers(2**64, size=flat.shape[1], dtype=np.uint64)
+        keys, places = np.unique(flat.view(np.uint32) @ mixers, return_inverse=True)
+        first = np.empty(len(keys), np.int64)
+        first[places] = np.arange(len(flat))
+        if np.array_equal(flat.take(first.take(places), axis=0), flat):
+            flat, spread = flat[first], places
+    with torch.no_grad():
+        outputs = torch.cat([network(part) for part in torch.from_numpy(flat).split(_CHUNK)])
+    return outputs.nan_to_num().numpy()[spread].reshape(*rows.shape[:-1], -1)
+
+
+def gains_of(costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gain of the best active mode over the last one, idle, and that mode."""
+    best, modes = costs[..., 0], np.zeros(costs.shape[:-1], np.int8)
+    for mode in range(1, costs.shape[-1] - 1):
+        modes[costs[..., mode] < best] = mode
+        best = np.minimum(best, costs[..., mode])
+    return costs[..., -1].astype(np.float64) - best, modes

@@ -1,0 +1,150 @@
+"""A scenario source by source, as a Stable-Baselines3 `VecEnv`, and the policy made from it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from isac_agents.settings import DEFAULT_MEMORY, check_decays, default_discount
+from isac_agents.views.experience import Experience, known_costs
+from isac_agents.views.market import HIGHEST_LEVEL, LOWEST_LEVEL, SharedPolicy, Sight
+from isac_agents.views.memory import Floats
+from isac_gym import load_scenario
+from isac_gym.interface import ScenarioLike, brief, check_choice, check_integer
+
+# The most by which a copy's level moves in a slot, and the spread of its sources' levels about it.
+# The spread shows a learner what the price does, apart from the time that it rises with.
+_STEP, _SPREAD = 0.2, 0.3
+
+
+class SourceVecEnv(VecEnv):
+    """Each source of each copy of a scenario is one member, and no budget holds it back.
+
+    A member sees its own fields, its traces if links are hidden, its class and its price level.
+    Its action is a mode. Its reward is minus its own cost, and minus the price if it is served.
+    The level starts at 0, rises while more than M sources of a copy are served, and falls while
+    fewer are. `policy(model)` turns a model trained here into one that keeps the budget.
+
+    Args:
+        copies: copies of the scenario, each with N members; by default about 500 members in all.
+        classes: how the class is shown, "one_hot" or as its "number".
+        memory: the decays of the traces, for hidden links; `()` is none.
+        episode_slots: by default four times the horizon of the discount, or ten at γ = 1.
+
+    Attributes:
+        gamma: the discount to train with: the scenario's, or a stand-in at γ = 1.
+        price_unit: a member's price is this times sinh of its level.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        copies: int | None = None,
+        seed: int | None = None,
+        *,
+        classes: str = "one_hot",
+        memory: Sequence[float] | None = None,
+        episode_slots: int | None = None,
+    ) -> None:
+        self.scenario = loaded = load_scenario(scenario)
+        n, self.gamma = loaded.n_sources, default_discount(loaded) or loaded.gamma
+        self.copies = check_integer("copies", max(500 // n, 1) if copies is None else copies, 1)
+        if episode_slots is None:
+            episode_slots = round((10 if loaded.gamma == 1 else 4) / (1 - self.gamma))
+        self.episode_slots = check_integer("episode_slots", episode_slots, 1)
+        if memory is None and loaded.has_hidden_links:
+            memory = DEFAULT_MEMORY
+        one_hot = check_choice("classes", classes, ("one_hot", "number")) == "one_hot"
+        self._sight = sight = Sight(loaded, check_decays("memory", memory), one_hot)
+        unlimited = replace(loaded, budget=n, budget_rule="at_most")
+        self._experience = Experience(unlimited, self.copies, sight.memory)
+        self._labels = np.array(loaded.classes()[1])
+        self.price_unit = float(known_costs(loaded).scale[self._labels].mean())
+        self._lowest = 0.0 if loaded.budget_rule == "at_most" else LOWEST_LEVEL
+        self.render_mode = None
+        space = sight.space(*self._experience.bounds)
+        super().__init__(self.copies * n, space, spaces.Discrete(sight.actions))
+        self._actions: Any = None
+        self.seed(seed)
+        self._random, self._slot = np.random.default_rng(), None
+
+    def policy(self, model: Any) -> SharedPolicy:
+        """Return the policy of a PPO, A2C or DQN model that learned on such a view."""
+        return SharedPolicy(model, self._sight, self.scenario)
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Seed the luck from the next reset on. No global generator is used."""
+        self._seed = None if seed is None else check_integer("seed", seed, 0)
+        return [seed] * self.num_envs
+
+    def reset(self) -> Floats:
+        """Start every copy anew, at a price level of 0."""
+        if any(self._options):
+            raise ValueError("the per-source view takes no options of reset")
+        if self._seed is not None:
+            self._random = np.random.default_rng(self._seed)
+        shown, self._seed = self._experience.reset(self._seed), None
+        scarce = self.scenario.budget < self.scenario.n_sources
+        self._offsets = _SPREAD * scarce * self._random.standard_normal(shown.shape[:2])
+        self._level, self._slot = np.zeros((self.copies, 1)), 0
+        return self._observe(shown)
+
+    def _observe(self, shown: Floats) -> Floats:
+        self._levels = (self._level + self._offsets).clip(self._lowest, HIGHEST_LEVEL)
+        return self._sight.rows(shown, self._labels, self._levels).reshape(self.num_envs, -1)
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """Note the modes of the next step."""
+        modes, count = np.asarray(actions), self._sight.actions
+        good = modes.shape == (self.num_envs,) and modes.dtype.kind in "iu"
+        if not good or modes.min() < 0 or modes.max() >= count:
+            raise ValueError(
+                f"actions must be {self.num_envs} whole numbers in [0, {count - 1}], "
+                f"got {brief(actions)}"
+            )
+        self._actions = modes.reshape(self.copies, -1)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Take the step. All members are truncated together."""
+        if self._slot is None:
+            raise gym.error.ResetNeeded("call reset before step")
+        shown, costs, _ = self._experience.step(self._actions)
+        served = self._actions != len(self.scenario.modes) - 1
+        rewards = -(costs + served * self.price_unit * np.sinh(self._levels))
+        excess = np.minimum(served.sum(axis=1, keepdims=True) / self.scenario.budget - 1, 1)
+        self._level = (self._level + _STEP * excess).clip(self._lowest, HIGHEST_LEVEL)
+        self._slot += 1
+        observations, ended = self._observe(shown), self._slot == self.episode_slots
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        if ended:
+            infos = [{"terminal_observation": o, "TimeLimit.truncated": True} for o in observations]
+            observations = self.reset()
+        return observations, rewards.astype(np.float32).ravel(), np.full(len(infos), ended), infos
+
+    def close(self) -> None:
+        """Do nothing: the view holds no window, file or process."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Return an attribute that all members share."""
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Refuse: there is no object for each member."""
+        raise AttributeError(f"cannot set {attr_name!r}: the members are sources of one batch")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        """Refuse: there is no object for each member."""
+        raise AttributeError(f"cannot call {method_name!r}: the members are sources of one batch")
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        """Say no: a member has no wrappers of its own."""
+        return [False for _ in self._get_indices(indices)]
