@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from functools import cache
 from importlib import resources
+from numbers import Real
 from typing import Any
 
 from isac_agents.settings import (
@@ -71,12 +72,14 @@ def _size_class(scenario: Scenario) -> str:
     return "tens" if scenario.n_sources < 50 else "hundreds" if scenario.n_sources < 500 else "more"
 
 
-def _values(tables: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
-    task = next((name for name, task in PRESETS.items() if task.scenario == scenario), None)
-    parts = ("all", _size_class(scenario), scenario.gamma == 1 and "average", task)
+def _values(tables: dict[str, Any], scenario: Scenario, copies: Any) -> dict[str, Any]:
+    task = next((name for name, task in PRESETS.items() if task.scenario == scenario), "")
+    parts = ("all", _size_class(scenario), "average" if scenario.gamma == 1 else "", task)
     values = {key: value for part in parts for key, value in tables.get(part, {}).items()}
     if "members" in values:  # These agents' work goes by sources, and not by slots.
-        values["num_envs"] = copies = max(values.pop("members") // scenario.n_sources, 1)
+        usual = max(values.pop("members") // scenario.n_sources, 1)
+        given = isinstance(copies, Real) and 1 <= float(copies) <= 65_536  # Else it is refused.
+        values["num_envs"] = copies = int(copies) if given else usual
         values["steps"] = values.pop("rounds") * copies
         if "target_rounds" in values:
             values["target_update_interval"] = values.pop("target_rounds") * copies
@@ -91,7 +94,9 @@ def make_settings(agent: str, scenario: Scenario, overrides: Mapping[str, Any]) 
     if reason := refusal(agent, scenario):
         raise ValueError(reason)
     is_first = overrides.get("design") == 1
-    values = _values(_tuned()["first_ranker" if is_first else agent], scenario)
+    values = _values(
+        _tuned()["first_ranker" if is_first else agent], scenario, overrides.get("num_envs")
+    )
     if scenario.has_hidden_links and not is_first:
         values["memory"] = DEFAULT_MEMORY
     settings = build(**values | dict(overrides))

@@ -33,7 +33,13 @@ def check_names(kind: str, names: Any, least: int, most: int) -> tuple[str, ...]
 
 def _mode_names(modes: Any) -> tuple[str, ...]:
     if not isinstance(modes, Integral):
-        return check_names("modes", modes, 2, MAX_MODES)
+        names = check_names("modes", modes, 2, MAX_MODES)
+        if early := [name for name in names[:-1] if name.lower() in ("idle", "passive")]:
+            raise ValueError(
+                f"the last mode is the one that uses no budget, so {early[0]!r} must come last in "
+                f"modes, and in the rule or the matrices; got {brief(names)}"
+            )
+        return names
     active = check_integer("modes", modes, 2, MAX_MODES) - 1
     return ("serve", "idle") if active == 1 else (*(f"mode{u}" for u in range(active)), "idle")
 

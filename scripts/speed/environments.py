@@ -125,7 +125,7 @@ def share_of_training() -> Table:
         inside = sum(
             entry[3]
             for (path, _, name), entry in calls.stats.items()
-            if path.replace("\\", "/").endswith("views/vec_env.py")
-            and name in ("step_wait", "reset")
+            if path.replace("\\", "/").endswith(("views/vec_env.py", "views/experience.py"))
+            and name in ("step_wait", "step", "reset")
         )
         yield task, agent, f"{inside / calls.total_tt:.1%}"

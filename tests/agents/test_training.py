@@ -13,6 +13,7 @@ import torch
 import plain
 from isac_agents import AGENT_NAMES, default_settings, load_agent, train
 from isac_agents.learners import callback
+from isac_agents.tuning import make_settings
 from isac_baselines import evaluate, reference
 from isac_gym import Scenario, load_scenario
 from samples import ROOT, SINGLE, TINY, python
@@ -22,8 +23,12 @@ AGES = np.sort(np.random.default_rng(0).integers(1, 9, (50, 3, 2)))[..., ::-1].r
 each_agent = pytest.mark.parametrize("name", AGENT_NAMES)
 
 
+def weights_of(model):
+    return list(model.policy.state_dict().values())
+
+
 def same_weights(first, second):
-    return all(map(torch.equal, first.model.policy.parameters(), second.model.policy.parameters()))
+    return all(map(torch.equal, weights_of(first.model), weights_of(second.model)))
 
 
 @pytest.fixture(scope="module")
@@ -32,10 +37,11 @@ def ranker():
 
 
 @pytest.mark.slow
-@each_agent
+@pytest.mark.parametrize("name", [name for name in AGENT_NAMES if name != "planner"])
 @pytest.mark.parametrize("scenario", ["single-costly-link", TINY])
 def test_it_learns(name, scenario):
-    agent = train(scenario, name, steps=60_000, segments=6)
+    settings = {"steps": 100_000 if "shared" in name else 60_000, "num_envs": 64}
+    agent = train(scenario, name, segments=6, **settings)
     assert agent.model.gamma == load_scenario(scenario).gamma
     gap = reference(scenario).gap_percent(evaluate(agent, scenario).cost)
     assert gap < 2 < agent.curve[0].gap_percent
@@ -98,7 +104,7 @@ def test_a_saved_agent_acts_alike_in_a_new_process(tmp_path):
     assert json.loads(python(code, tmp_path)) == [a.predict(ages)[0].tolist() for a in agents]
 
 
-@each_agent
+@pytest.mark.parametrize("name", ["ppo", "dqn", "ranker"])
 def test_a_run_of_format_1_opens(name):
     agent = load_agent(ROOT / "tests/stored/benchmark-1/runs/paper-single" / f"{name}.0")
     assert evaluate(agent, "paper-single").cost == pytest.approx(agent.curve[-1].cost, abs=1e-6)
@@ -107,13 +113,13 @@ def test_a_run_of_format_1_opens(name):
 def test_another_run_is_not_overwritten_and_damage_is_named(tmp_path):
     train(TINY, "ranker", out=tmp_path, curve=False, **QUICK)
     stored = (tmp_path / "run.json").read_text()
-    with pytest.raises(ValueError, match=r"settings\.tau is 0\.05 there, 0\.5 here"):
+    with pytest.raises(ValueError, match=r"settings\.tau is 0\.1 there, 0\.5 here"):
         train(TINY, "ranker", out=tmp_path, tau=0.5, **QUICK)
     assert (tmp_path / "run.json").read_text() == stored
     next(tmp_path.glob("weights-*")).write_bytes(b"cut short")
     with pytest.raises(ValueError, match="checksum"):
         load_agent(tmp_path)
-    (tmp_path / "run.json").write_text(stored.replace('"format": 1', '"format": 2', 1))
+    (tmp_path / "run.json").write_text(stored.replace('"format": 2', '"format": 3', 1))
     with pytest.raises(ValueError, match="upgrade"):
         load_agent(tmp_path)
 
@@ -174,7 +180,8 @@ def test_bad_settings(arguments, message):
 )
 def test_a_task_gets_the_settings_of_its_size_and_then_its_own(task, ppo, dqn, ranker):
     assert itemgetter("steps", "action_mode")(default_settings("ppo", task)) == ppo
-    assert itemgetter("steps", "num_envs")(default_settings("ranker", task)) == ranker
+    first = make_settings("ranker", load_scenario(task), {"design": 1})
+    assert (first.steps, first.num_envs) == ranker
     if dqn is None:
         with pytest.raises(ValueError, match="joint action"):
             default_settings("dqn", task)
@@ -187,7 +194,17 @@ def test_every_tuned_table_is_one_that_applies():
     sizes = {"all", "average", "single", "few", "tens", "hundreds", "more"}
     for name, tables in tuned.items():
         for task in tables.keys() - sizes:
-            assert tables[task].items() <= default_settings(name, task).items()
+            agent, design = ("ranker", {"design": 1}) if name == "first_ranker" else (name, {})
+            found = make_settings(agent, load_scenario(task), design).as_dict()
+            assert tables[task].items() <= found.items()
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn"])
+def test_a_flat_network_points_to_the_shared_one_where_it_would_fail(name):
+    with pytest.warns(UserWarning, match=f"shared_{name} is the same algorithm"):
+        train(TINY.resized(50, 1), name, 2, curve=False, num_envs=2, segments=1)
+    with pytest.raises(ValueError, match="shared_dqn takes any number"):
+        train("mixed-100", "dqn")
 
 
 @each_agent
@@ -202,10 +219,10 @@ def test_a_pickle_or_a_copy_acts_alike_and_is_about_as_large_as_the_weights(name
         for twin in (pickle.loads(pickle.dumps(agent)), copy.deepcopy(agent)):
             assert np.array_equal(twin.predict(AGES)[0], expected)
             assert (twin.steps, twin.settings, twin.scenario) == (agent.steps, agent.settings, TINY)
-            next(twin.model.policy.parameters()).data += 1
+            weights_of(twin.model)[-1] += 1
             assert not same_weights(twin, agent)
     model = pickle.loads(pickle.dumps(trained.model))
-    assert all(map(torch.equal, model.policy.parameters(), trained.model.policy.parameters()))
+    assert all(map(torch.equal, weights_of(model), weights_of(trained.model)))
 
 
 def test_a_pickled_ranker_keeps_the_scenario_that_it_was_moved_to(ranker):

@@ -36,11 +36,12 @@ KINDS = {
     "hidden": Scenario([HIDDEN, replace(HIDDEN, link=None)], 0.8),
     "average": Scenario([WIDER, replace(WIDER, arrival=0)], 1, budget_rule="at_most"),
 }
-each_agent = pytest.mark.parametrize("name", AGENT_NAMES)
 
 
-@each_agent
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(n, k) for n in AGENT_NAMES for k in KINDS if n != "planner" or k == "average"],
+)
 def test_an_agent_trains_is_saved_and_acts(name, kind, tmp_path):
     scenario = KINDS[kind]
     agent = train(scenario, name, 1200, out=tmp_path, curve=False, segments=2, num_envs=16)
@@ -137,6 +138,8 @@ def test_a_benchmark_runs_what_applies_and_says_what_does_not(tmp_path, capsys):
     assert {(each["scenario"], each["policy"]) for each in results.skipped} == {
         *((kind, "awip") for kind in KINDS),
         ("hidden", "optimal"),
+        ("rewards", "max_weight"),
+        ("six modes", "max_weight"),
     }
     rows = {(row["scenario"], row["policy"]): row for row in results.tables["results"]}
     assert {("hidden", "blind"), ("average", "max_weight"), ("rewards", "myopic")} <= rows.keys()

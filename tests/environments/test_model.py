@@ -192,3 +192,8 @@ def test_sources_that_cannot_share_a_scenario():
         hidden.arm()
     with pytest.warns(UserWarning, match="at_most"):
         Scenario([BATTERY], 0.9)
+
+
+def test_a_mode_named_idle_must_come_last():
+    with pytest.raises(ValueError, match="'Idle' must come last"):
+        Arm.from_matrices([[[1.0]]] * 2, [[0, 1]], modes=("Idle", "serve"))

@@ -121,3 +121,4 @@ def test_the_same_call_resumes_a_run(name, tmp_path):
     agent = train(TINY, name, out=folder, **settings)
     assert before["steps"] < 1280 <= agent.steps
     assert [point.cost for point in agent.curve[:2]] == [p["cost"] for p in before["curve"]]
+    assert agent.settings == before["settings"]

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -67,8 +68,20 @@ def test_a_function_with_a_counter():
         modes[first : first + 2] = JOINT
         return modes
 
-    result = evaluate(next_two, "paper-nonindexable", episodes=100)
+    with warnings.catch_warnings(action="error"):  # Its count is the same at each start.
+        result = evaluate(next_two, "paper-nonindexable", episodes=100)
     assert abs(result.cost - 7.99) < result.half_width + 0.005 < 0.1
+
+
+@pytest.mark.parametrize("late", [lambda calls: calls % 3, lambda calls: COMM])
+def test_memory_that_no_copy_renews_gets_a_warning(late):
+    calls = itertools.count()
+
+    def starts_slowly(ages):
+        return SENSE if (count := next(calls)) < 4 else late(count)
+
+    with pytest.warns(UserWarning, match="a loop which never resets it"):
+        assert evaluate(starts_slowly, TASK, episodes=5).method == "simulate"
 
 
 def test_memory_that_shows_only_late():

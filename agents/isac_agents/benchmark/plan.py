@@ -89,8 +89,9 @@ def default_episodes(scenario: Scenario) -> int:
 
 def _default_references(scenario: Scenario) -> list[str]:
     """The usual ones that cannot apply are named too, so that the results say why."""
-    usual = default_policies(scenario)
-    return [name for name in POLICY_NAMES if name in usual or name in FIRST_POLICIES]
+    usual = {*default_policies(scenario), *FIRST_POLICIES}
+    usual |= {"max_weight"} if "myopic" in usual else set()
+    return [name for name in POLICY_NAMES if name in usual]
 
 
 def _why_not(name: str, scenario: Scenario) -> str | None:

@@ -174,7 +174,7 @@ def _evaluation(run: dict[str, Any]) -> Evaluation:
 
 
 def _pair(first: Evaluation, second: Evaluation) -> Row:
-    difference, half_width = paired_difference(first, second)
+    difference, half_width = (0.0, 0.0) if first is second else paired_difference(first, second)
     return {
         "difference": difference,
         "half_width": half_width,

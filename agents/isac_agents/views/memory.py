@@ -66,7 +66,7 @@ class Traces:
         """Return what `show` does and the next state, for the arguments of a `predict`."""
         counts = self.blank(len(observations))
         if self.size and state is not None:
-            given = state[0] if isinstance(state, tuple) and len(state) == 1 else None
+            given: Any = state[0] if isinstance(state, tuple) and len(state) == 1 else None
             if np.shape(given) != counts.shape:
                 raise ValueError(
                     f"state must be None or what predict last returned for {len(counts)} "

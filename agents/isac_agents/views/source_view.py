@@ -71,7 +71,8 @@ class SourceVecEnv(VecEnv):
         super().__init__(self.copies * n, space, spaces.Discrete(sight.actions))
         self._actions: Any = None
         self.seed(seed)
-        self._random, self._slot = np.random.default_rng(), None
+        self._random = np.random.default_rng()
+        self._slot: int | None = None
 
     def policy(self, model: Any) -> SharedPolicy:
         """Return the policy of a PPO, A2C or DQN model that learned on such a view."""

@@ -70,6 +70,8 @@ class ForeignPolicy(Controller):
         if rehearsal.changes and self._ask is not None:
             self._judge(self._rehearse(_CAREFUL_EPISODES))
         self._warn_of_a_mask(rehearsal.requested)
+        if self._ask is None and not rehearsal.draws:
+            self._warn_of_carried_memory(rehearsal)
 
     def _play(self, policy: Any, batch: Batch, slots: int, seen: list[Any] | None = None) -> Any:
         """Play an episode on a batch of one. Return the applied modes, and any `state`."""
@@ -141,6 +143,16 @@ class ForeignPolicy(Controller):
         if state is not None:
             raise NotStationaryError("its predict keeps a state")
         return self._caller.decoder(len(observations)).requested(actions)
+
+    def _warn_of_carried_memory(self, rehearsal: _Rehearsal) -> None:
+        if not np.array_equal(self._rehearse(_EPISODES).requested, rehearsal.requested):
+            warnings.warn(
+                "the policy acts differently when the same episodes are played again: it has "
+                "memory that a deep copy does not renew (in a closure, a global or a class), or "
+                "chance of its own. The figure is that of a loop which never resets it; if yours "
+                "does, keep the memory on an object that can be copied, or use a GapMeter",
+                stacklevel=2,
+            )
 
     def _warn_of_a_mask(self, requested: np.ndarray) -> None:
         scenario = self.scenario

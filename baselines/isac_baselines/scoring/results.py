@@ -157,9 +157,9 @@ def summarise(
     material = _IMMATERIAL * scale_of(books) < width < math.inf
     if material and intervals.has_few_events(regrets, _RESOLUTION * scale_of(books)):
         warnings.warn(
-            f"nearly all of the {count} episodes have the same regret, as a nearly optimal "
-            "policy's do, so the interval rests on rare events and may be too narrow; use more "
-            "episodes, or evaluate the policy exactly",
+            f"nearly all of the {count} episodes have the same regret, so the interval rests on "
+            "rare events and may be too narrow; use more episodes, or method='exact' if the "
+            "policy and the scenario allow it",
             FewEventsWarning,
             stacklevel=3,
         )

@@ -14,7 +14,7 @@ from isac_agents.interface import grouped, write_output
 from isac_cli import figures
 from isac_cli.report.links import link_picture
 from isac_cli.report.plots import gap_plot
-from isac_cli.report.standings import Standings, standings, warning_lines
+from isac_cli.report.standings import Standings, overall_note, standings, warning_lines
 from isac_cli.tables import Rows, Sheet, latex, sheet
 from isac_gym import Scenario
 from isac_gym.interface import PRESETS, Task, scenario_from_dict
@@ -80,6 +80,10 @@ def _regret(results: Results, task: Standings, scenario: Scenario) -> dict[str, 
     if losses:
         parts[f"{len(losses)} others"] = [sum(each) for each in zip(*losses.values(), strict=True)]
     parts["unused budget"] = [mean[name, "unused budget"] for name in policies]
+    if task.best == "optimum":
+        best = next(r for r in results.tables["results"] if r["scenario"] == task.task)
+        slack = 100 * (rows[0]["baseline"] - best["reference_cost"]) / abs(best["reference_cost"])
+        parts["bound less optimum"] = [slack] * len(policies)
     parts["in all"] = [sum(each) for each in zip(*parts.values(), strict=True)]
     cells = [[name, *(f"{p[i]:z.3f}" for p in parts.values())] for i, name in enumerate(policies)]
     return {
@@ -139,6 +143,7 @@ def write_report(results: Results, folder: Path) -> None:
     html = page.render(
         results=results,
         overall=sheet(tables["overall"]) if tables["overall"] else None,
+        overall_note=overall_note(tasks),
         plot=plot and _inline(plot),
         unplotted=len(tasks[_MOST_PLOTS:]),
         sections=[_section(results, task, i < _MOST_PLOTS) for i, task in enumerate(tasks)],

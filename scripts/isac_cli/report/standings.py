@@ -91,6 +91,17 @@ def standings(results: Results) -> Iterator[Standings]:
         yield Standings(task, rows, idle, best, heading)
 
 
+def overall_note(tasks: list[Standings]) -> str:
+    """Return which policies the mean score flatters, if any."""
+    names = dict.fromkeys(row["policy"] for task in tasks for row in task.idle)
+    if not names:
+        return ""
+    return (
+        f"The mean flatters {', '.join(names)}: it counts the tasks on which they are not ranked, "
+        "where their scores are a solver's."
+    )
+
+
 def warning_lines(results: Results, task: str) -> list[str]:
     """Return a line for each warning on a task, with the policy and the seeds that gave it."""
     own = [each for each in results.warnings if each["scenario"] == task]
@@ -114,6 +125,8 @@ def show_results(results: Results) -> None:
             out.print(f"! {line}")
     if len(tasks) > 1 and results.tables["overall"]:
         show_sheet("Over the tasks", sheet(results.tables["overall"]))
+        if note := overall_note(tasks):
+            out.print(note, soft_wrap=False)
     out.print(
         f"\nMedians over the seeds ({len(results.settings['seeds'])}); lower J is better. A score "
         "of 1 is the best J, and 0 is random (uniform where every source is served).",
