@@ -36,18 +36,24 @@ class ValueNetwork(nn.Module):
         super().__init__()
         traces, costs = Traces(scenario, settings.memory).size, known_costs(scenario)
         self.features = SourceFeatures(scenario, traces, settings.embedding_size)
-        sizes = self.features.size + 1, len(scenario.modes), list(settings.net_arch)
+        sizes = self.features.size + 1, 2 * len(scenario.modes) - 1, list(settings.net_arch)
         self.body = nn.Sequential(*create_mlp(*sizes))
         self.scales = torch.tensor(costs.scale, dtype=torch.float32)[:, None]
         self.mode_costs = torch.tensor(costs.of_modes, dtype=torch.float32)
         self.horizon = 1 / (1 - settings.gamma(scenario))
 
-    def forward(self, views: torch.Tensor) -> torch.Tensor:
-        """Return Q as the idle value plus each mode's difference from it, which is far smaller."""
+    def forward(self, views: torch.Tensor, luck: torch.Tensor | None = None) -> torch.Tensor:
+        """Return Q as the idle value plus each mode's difference from it, which is far smaller.
+
+        `luck` is an outcome less its chance. A second head learns what it adds to a target, so
+        that Q is spared that noise.
+        """
         crowd, labels = self.features.encoding.crowd(views[:, -1:]), views[:, -2].long()
         out = self.body(torch.cat([self.features(views), crowd], dim=1))
-        idle = out[:, -1:] * self.horizon**0.5
-        values = torch.cat([idle + out[:, :-1], idle], dim=1)
+        active, swing, idle = out.split(out.shape[1] // 2, dim=1)
+        active = active if luck is None else torch.addcmul(active, luck, swing)
+        idle = idle * self.horizon**0.5
+        values = torch.cat([idle + active, idle], dim=1)
         scales, known = (each.index_select(0, labels) for each in (self.scales, self.mode_costs))
         return torch.addcmul(known, values, scales)
 
@@ -81,8 +87,8 @@ class Trainer:
         self._labels, costs = np.array(scenario.classes()[1]), known_costs(scenario)
         self._centres, self._scales = costs.centre[self._labels], costs.scale[self._labels]
         self._may_idle = scenario.budget_rule == "at_most" or scenario.budget < scenario.n_sources
-        # A move's columns: its view, the next view, the mode, the cost, the next price, its weight.
-        self._columns = [self.online.features.encoding.fields + 2] * 2 + [1] * 4
+        # A move's columns: its view, the next view, mode, cost, next price, weight and outcome.
+        self._columns = [self.online.features.encoding.fields + 2] * 2 + [1] * 5
         self.moves = np.empty((0, sum(self._columns)), np.float32)
         self.stored = self.num_timesteps = 0
 
@@ -99,12 +105,12 @@ class Trainer:
                 values = applied(self.online, views)
             modes = self._explored(values, progress, random)
             shown, costs, success = experience.step(modes)
-            self._count(modes, success)
+            cells = self._count(views, modes, success)
             following = _views(shown, self._labels)
             values = applied(self.online, following)
             prices = np.broadcast_to(self._prices(values), modes.shape)
             weights = self._weights(views, slot)
-            self._store([views, following, modes, costs - self._centres, prices, weights])
+            self._store([views, following, modes, costs - self._centres, prices, weights, cells])
             views = following
             self.num_timesteps += settings.num_envs
             if (step + 1) % settings.train_freq == 0:
@@ -123,13 +129,24 @@ class Trainer:
         gains[draws < rate / 2 * min(self.scenario.budget / gains.shape[1], 0.5)] = np.inf
         return _serve(self.scenario, gains, modes)
 
-    def _count(self, modes: np.ndarray, success: np.ndarray | None) -> None:
-        if success is not None:
-            outcomes = self.policy.features.outcomes.numpy()
-            cells = (2 * (self._labels * outcomes.shape[1] + modes) + success)[
-                modes < outcomes.shape[1]
-            ]
-            outcomes += np.bincount(cells, minlength=outcomes.size).reshape(outcomes.shape)
+    def _count(self, views: Floats, modes: np.ndarray, success: np.ndarray | None) -> np.ndarray:
+        """Count the outcomes. Return each one's flat place among the counts; -1 for none."""
+        outcomes = self.policy.features.outcomes.numpy()
+        if success is None:
+            return np.full(modes.shape, -1)
+        _, links, active, _ = outcomes.shape
+        rows = self._labels * links + (views[..., 2].astype(np.int64) if links > 1 else 0)
+        cells = np.where(modes < active, 2 * (rows * active + modes) + success, -1)
+        outcomes += np.bincount(cells[cells >= 0], minlength=outcomes.size).reshape(outcomes.shape)
+        return cells
+
+    def _luck(self, cells: torch.Tensor) -> torch.Tensor | None:
+        """Return the outcomes less their share so far, where that share is their chance."""
+        counts = self.policy.features.outcomes
+        if self.scenario.has_hidden_links or counts.numel() > 2**24:  # Past what float32 counts.
+            return None
+        luck = torch.arange(2) - counts[..., 1:] / counts.sum(dim=3, keepdim=True)
+        return torch.cat([luck.float().flatten(), torch.zeros(1)])[cells.long()]
 
     def _prices(self, values: Floats) -> Any:
         if (last := self.scenario.n_sources - self.scenario.budget - 1) < 0:
@@ -151,12 +168,14 @@ class Trainer:
     def _update(self, random: np.random.Generator) -> float:
         rows = random.integers(min(self.stored, len(self.moves)), size=self.settings.batch_size)
         drawn = torch.from_numpy(self.moves.take(rows, axis=0))
-        views, following, mode, cost, price, weight = drawn.split(self._columns, dim=1)
+        views, following, mode, cost, price, weight, cells = drawn.split(self._columns, dim=1)
         with torch.no_grad():
             later = self.policy(following)
             best = later[:, :-1].amin(dim=1, keepdim=True) + price
             best = torch.minimum(best, later[:, -1:]) if self._may_idle else best
-        error = self.online(views).gather(1, mode.long()) - (cost + self.gamma * best)
+        error = self.online(views, self._luck(cells)).gather(1, mode.long()) - (
+            cost + self.gamma * best
+        )
         loss = (weight * error).square().mean()
         self.optimizer.zero_grad()
         loss.backward()
@@ -175,7 +194,7 @@ class RankerLearner(Learner):
         super().__init__(scenario, settings)
         encoding = encoding_of(scenario, Traces(scenario, settings.memory).size)
         views = settings.num_envs * scenario.n_sources + settings.batch_size
-        buffer = (8.0 * encoding.fields + 32) * settings.buffer_size
+        buffer = (8.0 * encoding.fields + 36) * settings.buffer_size
         check_training_memory(buffer + 16.0 * views * (encoding.size + sum(settings.net_arch)))
         self.model = Trainer(scenario, settings)
 

@@ -24,7 +24,8 @@ class SourceFeatures(nn.Module):
     what is learned of one source carries over to those that are like it.
 
     Attributes:
-        outcomes: the failures and successes seen, as [class, mode, outcome].
+        outcomes: the failures and successes seen, as [class, link state, mode, outcome].
+        links: how many link states an observation can tell apart.
     """
 
     outcomes: torch.Tensor
@@ -36,7 +37,10 @@ class SourceFeatures(nn.Module):
         active, unit = costs.of_modes[:, :-1], costs.scale.mean()
         known = np.column_stack([np.log(costs.scale / unit), (active - active.mean()) / unit])
         self._known = torch.tensor(known, dtype=torch.float32)
-        self.register_buffer("outcomes", torch.ones((*active.shape, 2), dtype=torch.float64))
+        observed = scenario.has_ages and not scenario.has_hidden_links
+        self.links = max(each.link_states for each in scenario.classes()[0]) if observed else 1
+        shape = len(known), self.links, active.shape[1], 2
+        self.register_buffer("outcomes", torch.full(shape, 0.5, dtype=torch.float64))
         # Among many classes, a random start would drown what is known of them.
         spread = 0.5 if len(known) < 20 else 0.02
         self.embedding = nn.Parameter(spread * torch.randn(len(known), embedding_size))
@@ -46,7 +50,8 @@ class SourceFeatures(nn.Module):
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         """Return the features, shaped (rows, size)."""
         width = self.encoding.fields
-        rates = 4 * (self.outcomes[..., 1] / self.outcomes.sum(dim=2)).float() - 2.4
+        counts = self.outcomes.sum(dim=1)
+        rates = 4 * (counts[..., 1] / counts.sum(dim=2)).float() - 2.4
         classes = torch.cat([self.embedding, self._known, rates], dim=1)
         parts = [self.encoding(rows[:, :width]), classes.index_select(0, rows[:, width].long())]
         if self.has_ages:
