@@ -74,7 +74,9 @@ def _size_class(scenario: Scenario) -> str:
 
 def _values(tables: dict[str, Any], scenario: Scenario, copies: Any) -> dict[str, Any]:
     task = next((name for name, task in PRESETS.items() if task.scenario == scenario), "")
-    parts = ("all", _size_class(scenario), "average" if scenario.gamma == 1 else "", task)
+    size = _size_class(scenario)
+    hidden = f"{size}_hidden" if scenario.has_hidden_links else ""
+    parts = ("all", size, hidden, "average" if scenario.gamma == 1 else "", task)
     values = {key: value for part in parts for key, value in tables.get(part, {}).items()}
     if "members" in values:  # These agents' work goes by sources, and not by slots.
         usual = max(values.pop("members") // scenario.n_sources, 1)

@@ -191,7 +191,7 @@ def test_a_task_gets_the_settings_of_its_size_and_then_its_own(task, ppo, dqn, r
 
 def test_every_tuned_table_is_one_that_applies():
     tuned = tomllib.loads((ROOT / "agents/isac_agents/settings.toml").read_text())
-    sizes = {"all", "average", "single", "few", "tens", "hundreds", "more"}
+    sizes = {"all", "average", "single", "single_hidden", "few", "tens", "hundreds", "more"}
     for name, tables in tuned.items():
         for task in tables.keys() - sizes:
             agent, design = ("ranker", {"design": 1}) if name == "first_ranker" else (name, {})
