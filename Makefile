@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 PINNED := -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 
-.PHONY: benchmark test lint reproduce speed install
+.PHONY: benchmark test lint reproduce results speed install
 
 # With --extend, whatever an earlier version of this target left in the folder stays there.
 benchmark: install
@@ -23,6 +23,16 @@ lint: .venv/.dev
 
 reproduce: install
 	$(BIN)/isac-gym reproduce --out results/paper
+
+SUITE := $(BIN)/isac-gym benchmark --extend --out results/suite
+SMALL := paper-single paper-small paper-indexable paper-nonindexable single-costly-link \
+	single-three-modes mixed-10 thrifty-10 single-fading single-bursts single-unknown classic-10 \
+	bursts-10
+
+results: install
+	$(SUITE) isac-suite-v1 --agents planner,ranker,shared_ppo,shared_dqn
+	$(SUITE) $(SMALL) mixed-100 --agents ppo,dqn
+	$(BIN)/python scripts/results_page.py results/suite docs
 
 speed: .venv/.dev
 	PYTHONPATH=scripts $(BIN)/python -m speed $(PARTS)
