@@ -29,8 +29,8 @@ Gaps on [`isac-suite-v1`](tasks.md), in percent of the optimum or the lower boun
 ![The gap of each policy on each task](images/results.png)
 
 A blank is a policy that does not apply or was not run. With one source, `greedy` and its like have
-nothing to decide, and are left out. The flat networks, `ppo` and `dqn`, run up to ten sources, and `ppo`
-also on `mixed-100`.
+nothing to decide, and are left out. The flat networks, `ppo` and `dqn`, run up to ten sources, and
+`ppo` also on `mixed-100`.
 
 ## Method
 
@@ -41,8 +41,8 @@ make results   # it resumes, so it can be run in parts
 That runs `isac-gym benchmark` into `results/suite`, with the default settings, and writes this page
 from the folder. Its trainings took {minutes:.0f} minutes in all, two at a time on [two
 cores](speed.md), and the longest {longest:.0f} seconds. Seeds count from 0, and none was [used for
-tuning](agents.md#settings). An agent is its final model. The folder's `report.html` has the learning
-curves and the regret by class.
+tuning](agents.md#settings). An agent is its final model. The folder's `report.html` has the
+learning curves and the regret by class.
 
 ## Against Whittle
 

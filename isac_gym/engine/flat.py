@@ -30,13 +30,13 @@ def source_keys(stream: np.ndarray, cost: np.ndarray) -> np.ndarray:
     if n == 1:
         for member in range(members):
             keys[member] = slot_key(stream[member], LUCK)
+            stream[member] += STRIDE
     else:
         for member in range(members):
             key, own = slot_key(stream[member], LUCK), keys[member * n : (member + 1) * n]
             for i in range(n):
                 own[i] = key + np.uint64(i) * STRIDE
-    for member in range(members):
-        stream[member] += STRIDE
+            stream[member] += STRIDE
     return keys
 
 

@@ -117,13 +117,14 @@ def step_wide(
             if from_first[i] < 0:
                 law = np.uint64(case_of[i] // _MODES)
                 link[i] = draw(offsets, cells, law, whole(key[i], LINKS))
-        # These two loops look values up and do not vectorise, so they do nothing else.
+        # This loop looks values up and does not vectorise, so it does nothing else.
         for i in range(count):
             case, entry = cases[np.uint32(case_of[i])], np.uint32(penalty_of[i])
             penalty = penalties[entry] if entry else float(monitor[i])
             paid[i] = slot_cost(penalty, case.weight, case.cost)
+            luck[i] -= case.success
         for i in range(count):
-            won[i] = luck[i] < cases[np.uint32(case_of[i])].success
+            won[i] = luck[i] < 0
         for i in range(count):
             achieved = np.int32(mode[i] | IDLE * (not won[i]))  # With no branch on luck.
             ages = advance(monitor[i], station[i], achieved, NO_CAP, arrived[i])

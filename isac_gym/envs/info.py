@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from isac_gym.engine.batch import Batch, Slot
 
 Mask = NDArray[np.bool_]
+_MASK_KEYS = {key: "_" + key for key in ("action", "success", "cost", "repaired", "link")}
 
 
 def step_info(batch: "Batch", slot: "Slot", repaired: Mask) -> dict[str, Any]:
@@ -62,11 +63,12 @@ def masked(values: dict[str, Any], present: Mask | None = None) -> dict[str, Any
         return {}
     whole = present is None or present.all()
     mask = _all_of(len(values["cost"])) if present is None else present
-    info = {}
-    for key, value in values.items():
-        info[key], info["_" + key] = value if whole else value.copy(), mask.copy()
-        if not whole:
-            info[key][~mask] = 0
+    info = dict(values)
+    for key in values:
+        info[_MASK_KEYS[key]] = mask.copy()
+    for key in () if whole else values:
+        info[key] = values[key].copy()
+        info[key][~mask] = 0
     return info
 
 

@@ -51,7 +51,8 @@ def fading_thousand() -> Table:
         link = Link((1.0, 0.2), ((0.9, 0.1), (0.3, 0.7)), observed=observed)
         sources = [replace(source, link=link) for source in mixed.sources]
         small = Scenario([replace(sources[0], max_age=5)] * 20, gamma, 2)
-        evaluate("lagrangian", small, "simulate", 50)
+        with warnings.catch_warnings(action="ignore"):  # This only compiles the kernels.
+            evaluate("lagrangian", small, "simulate", 50)
         scenario, started = Scenario(sources, gamma, mixed.budget), time.perf_counter()
         best, result = reference(scenario), evaluate("lagrangian", scenario)
         gap = f"{best.gap_percent(result.cost):.3f}% ± {100 * result.half_width / best.cost:.3f}"
