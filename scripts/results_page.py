@@ -56,7 +56,8 @@ The difference in percent of Whittle's cost, on the same luck, with its 99% inte
 
 ## Training
 
-The gap of the worst seed, the slots seen, and the seconds of training.
+The gap of the worst seed, the slots seen, and the seconds of training. Those are wall time, which
+other load on the machine can double.
 
 {training}
 """

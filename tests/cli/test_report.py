@@ -67,7 +67,7 @@ def test_the_report_shows_tables_curves_and_maps(browser, tmp_path):
     assert main(["report", str(copy)]) == 0
     page = opened(browser, copy / "report.html")
     assert page.get_by_role("cell", name="7.5985").first.is_visible()
-    assert page.get_by_alt_text("gap against training steps").is_visible()
+    assert page.get_by_alt_text("gap against the slots seen").is_visible()
     assert page.get_by_alt_text("regret of each state").count() == 3
 
 

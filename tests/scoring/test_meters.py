@@ -10,7 +10,14 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import FrameStackObservation, NormalizeObservation
 
-from isac_baselines import GapMeter, VectorGapMeter, evaluate, make_policy, paired_difference
+from isac_baselines import (
+    FewEventsWarning,
+    GapMeter,
+    VectorGapMeter,
+    evaluate,
+    make_policy,
+    paired_difference,
+)
 from isac_gym import load_scenario
 from loops import env_id, play
 from samples import TINY
@@ -191,7 +198,6 @@ def test_under_maskable_ppo():
     assert_agrees(meter, "myopic", scenario, 64)
 
 
-@pytest.mark.filterwarnings("ignore::isac_baselines.FewEventsWarning")
 def test_under_recurrent_ppo():
     from sb3_contrib import RecurrentPPO
 
@@ -206,8 +212,9 @@ def test_under_recurrent_ppo():
         action, state = model.predict(observation, state, first, deterministic=True)
         observation, _, _, ended, _ = meter.step(action)
         observation = meter.reset()[0] if ended else observation
-    own = evaluate(model, scenario, episodes=500, slots=30)
-    difference, width = paired_difference(meter.evaluation(), own)
+    with warnings.catch_warnings(action="ignore", category=FewEventsWarning):
+        own = evaluate(model, scenario, episodes=500, slots=30)
+        difference, width = paired_difference(meter.evaluation(), own)
     assert (own.method, abs(difference) <= 1.3 * width < 0.05 * own.cost) == ("simulate", True)
 
 

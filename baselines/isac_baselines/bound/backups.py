@@ -143,8 +143,10 @@ def optimal_range(
     `served` is its discounted activity: the slope of its `value` in the price.
     """
     here = advantages(table, gamma, price, value, value)
-    moved = value + served
-    slopes = advantages(table, gamma, price + 1, moved, moved) - here
+    # All is linear in the price, and a step as large as the values is not lost in their rounding.
+    step = max(np.abs(value).max(), np.abs(here).max(), abs(price), 1e-300)
+    moved = value + step * served
+    slopes = (advantages(table, gamma, price + step, moved, moved) - here) / step
     down = up = np.inf
     for mode in range(len(here)):
         for row in range(len(value)):
