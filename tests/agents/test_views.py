@@ -1,5 +1,7 @@
 """The per-source view, the policy made from it, and the memory of hidden links."""
 
+import copy
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 import plain
 from isac_agents import SourceVecEnv, make_sb3_vec_env, train
@@ -85,10 +87,32 @@ def test_a_model_that_lost_its_step_or_is_of_another_view_is_refused(tmp_path):
             view.policy(PPO.load(tmp_path / "a", env))
     DQN("MlpPolicy", view, buffer_size=60).learn(30).save(tmp_path / "b")
     assert view.policy(DQN.load(tmp_path / "b")).predict([3, 1, 2, 2, 1, 1])[0].shape == (3,)
-    with pytest.raises(ValueError, match="did not learn on this view"):
+    with pytest.raises(ValueError, match="none of the 3 classes"):
         SourceVecEnv("mixed-10").policy(DQN.load(tmp_path / "b"))
+    with pytest.raises(ValueError, match="erased the record"):
+        view.policy(DQN.load(tmp_path / "b", view))
+    with pytest.raises(ValueError, match="did not learn on the spaces"):
+        view.policy(PPO("MlpPolicy", "CartPole-v1"))
     with pytest.raises(ValueError, match="must be a PPO"):
         view.policy(print)
+
+
+@pytest.mark.parametrize("kind", [PPO, DQN])
+def test_a_policy_is_a_frozen_copy_that_knows_its_classes_and_pickles(kind):
+    served = replace(TINY, budget=3)  # With no price, each source takes the model's own action.
+    view = SourceVecEnv(served, 20, seed=0)
+    envs = VecNormalize(VecMonitor(view))
+    settings = {"n_steps": 8, "batch_size": 60} if kind is PPO else {"buffer_size": 600}
+    model = kind("MlpPolicy", envs, 1e-2, seed=0, **settings).learn(960)
+    rows = envs.get_original_obs()
+    expected = model.predict(envs.normalize_obs(rows), deterministic=True)[0].reshape(20, 3)
+    ages, policy = rows[:, :2].reshape(20, 3, 2), view.policy(model)
+    turned = SourceVecEnv(replace(served, sources=TINY.sources[::-1])).policy(model)
+    model.policy.apply(lambda layer: getattr(layer, "reset_parameters", lambda: None)())
+    assert not np.array_equal(expected, expected[:, ::-1])
+    assert np.array_equal(turned.predict(ages[:, ::-1].reshape(20, 6))[0], expected[:, ::-1])
+    for twin in (policy, copy.deepcopy(policy), pickle.loads(pickle.dumps(policy))):
+        assert np.array_equal(twin.predict(ages.reshape(20, 6))[0], expected)
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)

@@ -13,9 +13,10 @@ from isac_agents.features import encoding_of
 from isac_agents.learners.learner import Actor, check_training_memory
 from isac_agents.learners.stock import DQNLearner, PPOLearner, ScaledRewards, StockLearner
 from isac_agents.views.experience import Experience, known_costs
-from isac_agents.views.market import SharedPolicy, Sight
+from isac_agents.views.market import SharedPolicy
 from isac_agents.views.source_features import SourceFeatures
 from isac_agents.views.source_view import SourceVecEnv
+from isac_agents.views.user_model import acting_part
 from isac_gym import Scenario
 
 _EMBEDDING_SIZE = 8
@@ -84,7 +85,7 @@ class _SharedLearner(StockLearner):
 
     @staticmethod
     def actor(model: Any, settings: Any, trained_on: Scenario, scenario: Scenario) -> Actor:
-        return SharedPolicy(model, Sight(trained_on, settings.memory, False), scenario).predict
+        return SharedPolicy(acting_part(model), model.observation_space.sight, scenario).predict
 
 
 class _Bootstrapped(ScaledRewards):

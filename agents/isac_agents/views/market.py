@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from numpy.typing import NDArray
-from stable_baselines3 import DQN
-from stable_baselines3.common.policies import ActorCriticPolicy
 
 from isac_agents.views.experience import known_labels
 from isac_agents.views.memory import Floats, Traces
 from isac_agents.views.source_features import applied, gains_of
-from isac_baselines.interface import altering_wrapper, keep_top, policy_spaces
+from isac_baselines.interface import keep_top, policy_spaces
 from isac_gym import Scenario, load_scenario
-from isac_gym.interface import Layout, ScenarioLike, brief
+from isac_gym.interface import Layout, ScenarioLike
 
 LOWEST_LEVEL, HIGHEST_LEVEL = -4.0, 8.0
 
@@ -37,10 +35,12 @@ class Sight:
     def space(self, low: Floats, high: Floats) -> spaces.Box:
         """Return the observation space, from the bounds of each source's own numbers."""
         count, most = self.width - self.own - 1, 1 if self._one_hot else max(self._classes - 1, 1)
-        return spaces.Box(
+        space = spaces.Box(
             np.array([*low.min(axis=0), *[0] * count, LOWEST_LEVEL], np.float32),
             np.array([*high.max(axis=0), *[most] * count, HIGHEST_LEVEL], np.float32),
         )
+        vars(space)["sight"] = self  # A saved model keeps its space, and so what it learned on.
+        return space
 
     def rows(self, shown: Floats, labels: np.ndarray, levels: Any) -> Floats:
         """Return the members' observations, as [copy, source, number]."""
@@ -49,39 +49,6 @@ class Sight:
         marks = labels[:, None] == np.arange(self._classes) if self._one_hot else labels[:, None]
         rows[..., self.own : -1] = marks
         return rows
-
-
-def _check_model(model: Any, sight: Sight) -> None:
-    network = getattr(model, "policy", None)
-    plain = isinstance(network, ActorCriticPolicy) and not hasattr(network, "lstm_actor")
-    if not (plain or isinstance(model, DQN)):
-        raise ValueError(
-            f"model must be a PPO, A2C or DQN of Stable-Baselines3, got {brief(model)}"
-        )
-    given = model.observation_space.shape, model.action_space
-    if given != ((sight.width,), spaces.Discrete(sight.actions)):
-        raise ValueError(
-            f"the model did not learn on this view: it has observations of shape {given[0]} and "
-            f"{given[1]}, and the view has ({sight.width},) and Discrete({sight.actions})"
-        )
-    if model.get_env() is not None and (wrapper := altering_wrapper(model.get_env())):
-        raise ValueError(
-            f"the model's environment has {wrapper}, which changes its observations or its "
-            "actions, and the policy would leave that step out"
-        )
-    normaliser, last = model.get_vec_normalize_env(), model._last_obs
-    if normaliser is not None:
-        lost = normaliser.norm_obs and normaliser.obs_rms.count < 1 <= model.num_timesteps
-    elif last is None:  # `load(env=...)` erased it. PPO keeps an original only under VecNormalize.
-        lost = plain and model._last_original_obs is not None
-    else:
-        labels = last[:, sight.own : -1]
-        lost = (labels != np.round(labels)).any() or (last < model.observation_space.low).any()
-    if lost:
-        raise ValueError(
-            "the model learned on other observations than the view's own (VecNormalize, or a "
-            "wrapper) and does not hold that step; load it with its VecNormalize as env"
-        )
 
 
 class SharedPolicy:
@@ -93,9 +60,9 @@ class SharedPolicy:
 
     batch_safe = True
 
-    def __init__(self, model: Any, sight: Sight, scenario: Scenario) -> None:
-        _check_model(model, sight)
-        self.model, self.scenario, self._sight = model, scenario, sight
+    def __init__(self, network: torch.nn.Module, sight: Sight, scenario: Scenario) -> None:
+        """`network` gives a member's liking for each action."""
+        self._network, self.scenario, self._sight = network, scenario, sight
         self._labels = known_labels("policy", sight.scenario, scenario)
         if _may_idle(scenario) and not _may_idle(sight.scenario):
             raise ValueError(
@@ -108,21 +75,11 @@ class SharedPolicy:
 
     def for_scenario(self, scenario: ScenarioLike) -> "SharedPolicy":
         """Return the policy for any number of sources of the same classes, and any budget."""
-        return SharedPolicy(self.model, self._sight, load_scenario(scenario))
-
-    def _preferences(self, rows: torch.Tensor) -> torch.Tensor:
-        if isinstance(self.model, DQN):
-            return self.model.q_net(rows.to(self.model.device)).cpu()
-        network = self.model.policy
-        features = network.pi_features_extractor(rows.to(self.model.device))
-        return network.action_net(network.mlp_extractor.forward_actor(features)).cpu()
+        return SharedPolicy(self._network, self._sight, load_scenario(scenario))
 
     def _wishes(self, shown: Floats, levels: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return by how much each source would rather be served than idle, and its mode."""
-        rows = self._sight.rows(shown, self._labels, levels)
-        if (normaliser := self.model.get_vec_normalize_env()) is not None:
-            rows = normaliser.normalize_obs(rows)
-        liked = applied(self._preferences, rows)
+        liked = applied(self._network, self._sight.rows(shown, self._labels, levels))
         if not _may_idle(self._sight.scenario):
             return np.zeros(liked.shape[:2]), liked.argmax(axis=2).astype(np.int8)
         return gains_of(-liked)
@@ -155,7 +112,6 @@ class SharedPolicy:
         batch = self._layout.encode(self._layout.decode("observation", observation, past_caps=True))
         shown, state = self._traces.recall(batch, state, episode_start)
         scenario, at_most = self.scenario, self.scenario.budget_rule == "at_most"
-        self.model.policy.set_training_mode(False)
         scarce = scenario.budget < scenario.n_sources
         wish, modes = self._wishes(shown, self._clearing_levels(shown)[:, None] if scarce else 0)
         if at_most and scarce:

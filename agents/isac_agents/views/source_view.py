@@ -14,6 +14,7 @@ from isac_agents.settings import DEFAULT_MEMORY, check_decays, default_discount
 from isac_agents.views.experience import Experience, known_costs
 from isac_agents.views.market import HIGHEST_LEVEL, LOWEST_LEVEL, SharedPolicy, Sight
 from isac_agents.views.memory import Floats
+from isac_agents.views.user_model import frozen
 from isac_gym import load_scenario
 from isac_gym.interface import ScenarioLike, brief, check_choice, check_integer
 
@@ -75,8 +76,11 @@ class SourceVecEnv(VecEnv):
         self._slot: int | None = None
 
     def policy(self, model: Any) -> SharedPolicy:
-        """Return the policy of a PPO, A2C or DQN model that learned on such a view."""
-        return SharedPolicy(model, self._sight, self.scenario)
+        """Return a PPO, A2C or DQN model, as it stands, as a policy for this view's scenario.
+
+        It may have learned on the view of another scenario with the same classes.
+        """
+        return SharedPolicy(*frozen(model), self.scenario)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Seed the luck from the next reset on. No global generator is used."""
