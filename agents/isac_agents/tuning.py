@@ -55,8 +55,8 @@ def refusal(agent: str, scenario: Scenario) -> str | None:
 
 def advice(agent: str, scenario: Scenario) -> str | None:
     """Return which agent to take instead, where a flat network is known to learn no schedule."""
-    poor = {"ppo": scenario.n_sources >= 50, "dqn": scenario.n_sources >= 10}
-    if not poor.get(agent):
+    too_many = {"ppo": 10 if scenario.has_hidden_links else 50, "dqn": 10}
+    if agent not in too_many or scenario.n_sources < too_many[agent]:
         return None
     return (
         f"{agent} is one flat network over all {scenario.n_sources} sources, and seldom beats "

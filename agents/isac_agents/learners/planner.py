@@ -128,6 +128,7 @@ class PlannerLearner(Learner):
             counts.add("arrivals", telling, labels, shown[..., 1] == 1)
             self.model.num_timesteps += copies
         self.model.forget_plans()
+        self.model.plan(scenario, self._labels)  # Now, so that its time counts as training.
 
     def _explored(self, modes: np.ndarray, links: np.ndarray, random: np.random.Generator) -> Any:
         """Serve first the sources that have a mode with too few trials, in that mode."""
