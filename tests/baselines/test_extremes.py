@@ -89,6 +89,7 @@ def test_at_its_index_a_state_is_as_well_off_idle(source, gamma):
 @settings(max_examples=100)
 @given(sources, sources, gammas(ITERATED), st.sampled_from(["exact", "at_most"]))
 @example(*(Source((0, 0, 0), (0, 0, 0), cap, 2.0**52 + cap) for cap in (1, 2)), 0.5, "exact")
+@example(*(Source((0, 0, 0), (cost,) * 3, 1) for cost in (0, 2e10)), 0.5, "exact")
 def test_two_sources_lie_between_the_bound_and_whittle(first, second, gamma, rule):
     scenario = Scenario([first, second], gamma, 1, rule)
     best = evaluate("optimal", scenario).cost

@@ -94,7 +94,15 @@ class Dual:
             candidate = np.maximum(point * stretch, self.least)
             if (bound := self(candidate)[0]) > best:
                 best, prices = bound, candidate
-        return prices
+        # Prices far larger than J lose more to rounding than they can prove.
+        free = np.zeros_like(prices)
+        return free if self(free)[0] > self.less_rounding(best, prices) else prices
+
+    def less_rounding(self, bound: float, prices: np.ndarray) -> float:
+        """Return a value of the bound, lowered by all that rounding can have added to it."""
+        gamma = self.classes[0].gamma
+        rounding = 1e-10 + 1e-12 / (1 - gamma if gamma < 1 else 0.01)
+        return bound - float(rounding * (abs(bound) + self.weights @ np.abs(prices)))
 
     def _cut(self, price: float, step: float) -> float:
         """Find the top of the concave, piecewise linear bound where its tangents meet."""

@@ -181,8 +181,7 @@ def relax(scenario: Scenario, grid: int | None = None) -> Relaxation:
         for each, tail in zip(dual.classes, tails, strict=True)
     ]
     unit = max(float(np.abs(each.table.costs).max()) for each in dual.classes) or 1.0
-    rounding = 1e-10 + 1e-12 / (1 - gamma if gamma < 1 else 0.01)
-    safe = bound - float(rounding * (abs(bound) + dual.weights @ np.abs(prices)))
+    safe = dual.less_rounding(bound, prices)
     return Relaxation(
         gamma, bound, safe, prices, sources, points, tails, np.array(rates), unit, dual.unit, hidden
     )
