@@ -2,7 +2,7 @@
 
 from isac_baselines.beliefs.tracking import hidden_links
 from isac_baselines.foreign.driver import controller_for
-from isac_baselines.foreign.left_behind import altering_wrapper
+from isac_baselines.foreign.left_behind import altering_wrapper, lacks_statistics
 from isac_baselines.policies.base import (
     Moment,
     NotStationaryError,
@@ -44,6 +44,7 @@ __all__ = [
     "horizon",
     "is_papers_model",
     "keep_top",
+    "lacks_statistics",
     "modes_by_belief",
     "policy_refusal",
     "policy_spaces",

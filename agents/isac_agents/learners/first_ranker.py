@@ -21,7 +21,7 @@ from isac_agents.features import AgeEncoding, Encoding, encoding_of
 from isac_agents.learners.learner import Actor, Learner, check_training_memory
 from isac_agents.learners.stock import cost_scale
 from isac_agents.settings import RankerSettings
-from isac_agents.views.experience import known_labels
+from isac_agents.views.experience import known_labels, may_idle
 from isac_agents.views.vec_env import make_sb3_vec_env
 from isac_baselines.interface import keep_top
 from isac_gym import IDLE, Scenario
@@ -125,7 +125,7 @@ class Ranker:
         self.target = copy.deepcopy(self.policy).requires_grad_(False)
         self.optimizer = torch.optim.Adam(self.policy.parameters(), fused=True)
         self.schedule = Schedule(self.policy, list(scenario.classes()[1]), scenario)
-        self.may_idle = self.schedule.at_most or scenario.budget < scenario.n_sources
+        self.may_idle = may_idle(scenario)
         # A move's columns: its view, the next view, the mode, the cost and the next price.
         self.moves = np.zeros((settings.buffer_size, 2 * len(scenario.fields) + 7), np.float32)
         self.stored = self.num_timesteps = 0

@@ -19,7 +19,7 @@ from torch import nn
 from isac_agents.features import encoding_of
 from isac_agents.learners.learner import Actor, Learner, check_training_memory
 from isac_agents.settings import RankerSettings
-from isac_agents.views.experience import Experience, known_costs, known_labels
+from isac_agents.views.experience import Experience, known_costs, known_labels, may_idle
 from isac_agents.views.memory import Floats, Traces
 from isac_agents.views.source_features import SourceFeatures, applied, gains_of
 from isac_baselines.interface import keep_top
@@ -86,7 +86,7 @@ class Trainer:
         self.optimizer = torch.optim.Adam(self.online.parameters(), betas=(0.9, 0.99), fused=True)
         self._labels, costs = np.array(scenario.classes()[1]), known_costs(scenario)
         self._centres, self._scales = costs.centre[self._labels], costs.scale[self._labels]
-        self._may_idle = scenario.budget_rule == "at_most" or scenario.budget < scenario.n_sources
+        self._may_idle = may_idle(scenario)
         # A move's columns: its view, the next view, mode, cost, next price, weight and outcome.
         self._columns = [self.online.features.encoding.fields + 2] * 2 + [1] * 5
         self.moves = np.empty((0, sum(self._columns)), np.float32)

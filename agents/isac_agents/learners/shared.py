@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from isac_agents.features import encoding_of
 from isac_agents.learners.learner import Actor, check_training_memory
 from isac_agents.learners.stock import DQNLearner, PPOLearner, ScaledRewards, StockLearner
-from isac_agents.views.experience import Experience, known_costs
+from isac_agents.views.experience import Experience, known_costs, may_idle
 from isac_agents.views.market import SharedPolicy
 from isac_agents.views.source_features import SourceFeatures
 from isac_agents.views.source_view import SourceVecEnv
@@ -151,5 +151,5 @@ class SharedDQNLearner(_SharedLearner, DQNLearner):
 
     def prepare(self, seed: int) -> None:
         super().prepare(seed)
-        if self.model.action_space.n == len(self.scenario.modes):
+        if may_idle(self.scenario):
             self.model.served_share = min(self.scenario.budget / self.pace, 0.75)

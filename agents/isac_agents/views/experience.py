@@ -42,6 +42,11 @@ def known_costs(scenario: Scenario) -> Costs:
     return costs
 
 
+def may_idle(scenario: Scenario) -> bool:
+    """Whether a source can go unserved."""
+    return scenario.budget_rule == "at_most" or scenario.budget < scenario.n_sources
+
+
 def known_labels(agent: str, trained_on: Scenario, scenario: Scenario) -> NDArray[np.int64]:
     """Return each source's class among those of the training, or say that it is new."""
     known = {source: label for label, source in enumerate(trained_on.classes()[0])}

@@ -8,7 +8,7 @@ import torch
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from isac_agents.views.experience import known_labels
+from isac_agents.views.experience import known_labels, may_idle
 from isac_agents.views.memory import Floats, Traces
 from isac_agents.views.source_features import applied, gains_of
 from isac_baselines.interface import keep_top, policy_spaces
@@ -18,16 +18,12 @@ from isac_gym.interface import Layout, ScenarioLike
 LOWEST_LEVEL, HIGHEST_LEVEL = -4.0, 8.0
 
 
-def _may_idle(scenario: Scenario) -> bool:
-    return scenario.budget_rule == "at_most" or scenario.budget < scenario.n_sources
-
-
 class Sight:
     """What a member of the per-source view sees, and how many actions it has."""
 
     def __init__(self, scenario: Scenario, memory: Sequence[float] | None, one_hot: bool) -> None:
         self.scenario, self.memory = scenario, memory
-        self.actions = len(scenario.modes) - (not _may_idle(scenario))
+        self.actions = len(scenario.modes) - (not may_idle(scenario))
         self._classes, self._one_hot = len(scenario.classes()[0]), one_hot
         self.own = len(scenario.fields) + Traces(scenario, memory).size
         self.width = self.own + (self._classes if one_hot else 1) + 1
@@ -64,7 +60,7 @@ class SharedPolicy:
         """`network` gives a member's liking for each action."""
         self._network, self.scenario, self._sight = network, scenario, sight
         self._labels = known_labels("policy", sight.scenario, scenario)
-        if _may_idle(scenario) and not _may_idle(sight.scenario):
+        if may_idle(scenario) and not may_idle(sight.scenario):
             raise ValueError(
                 "this policy does not fit the scenario: it learned where no source can idle"
             )
@@ -80,7 +76,7 @@ class SharedPolicy:
     def _wishes(self, shown: Floats, levels: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return by how much each source would rather be served than idle, and its mode."""
         liked = applied(self._network, self._sight.rows(shown, self._labels, levels))
-        if not _may_idle(self._sight.scenario):
+        if not may_idle(self._sight.scenario):
             return np.zeros(liked.shape[:2]), liked.argmax(axis=2).astype(np.int8)
         return gains_of(-liked)
 

@@ -10,7 +10,7 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import nn
 
 from isac_agents.views.market import Sight
-from isac_baselines.interface import altering_wrapper
+from isac_baselines.interface import altering_wrapper, lacks_statistics
 from isac_gym.interface import brief
 
 
@@ -37,7 +37,7 @@ def acting_part(model: Any) -> nn.Module:
 def _lost_a_step(model: Any, sight: Sight) -> bool:
     normaliser, last = model.get_vec_normalize_env(), model._last_obs
     if normaliser is not None:
-        return bool(normaliser.norm_obs and normaliser.obs_rms.count < 1 <= model.num_timesteps)
+        return lacks_statistics(normaliser, model)
     if last is not None:
         labels = last[:, sight.own : -1]
         return bool((labels % 1).any() or (last < model.observation_space.low).any())

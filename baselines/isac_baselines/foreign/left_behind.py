@@ -160,6 +160,11 @@ def _other_observations(model: Any, layout: Layout) -> bool:
     return False
 
 
+def lacks_statistics(normaliser: Any, model: Any) -> bool:
+    """Whether a `VecNormalize` is new, and so not the one that the model learned with."""
+    return bool(normaliser.norm_obs and normaliser.obs_rms.count < 1 <= model.num_timesteps)
+
+
 def observation_transform(policy: Any, layout: Layout) -> Any:
     """Return the step that a model's observations go through, or None. Refuse one that is lost."""
     wanted = layout.space.shape
@@ -179,8 +184,8 @@ def observation_transform(policy: Any, layout: Layout) -> Any:
     normaliser = policy.get_vec_normalize_env()
     if normaliser is None:
         lost = _other_observations(policy, layout)
-    else:  # A new VecNormalize lacks the statistics that the model learned with.
-        lost = normaliser.norm_obs and normaliser.obs_rms.count < 1 <= policy.num_timesteps
+    else:
+        lost = lacks_statistics(normaliser, policy)
     if lost:
         raise ValueError(
             "the model was trained on other observations than the environment's own "
